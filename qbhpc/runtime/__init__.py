@@ -1,0 +1,1 @@
+"""Errors, collective decisions, progress, timers, threads and checkpoints. Private."""

@@ -1,0 +1,84 @@
+"""Errors and decisions that all ranks share. Everything here is collective."""
+
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from qbhpc.runtime.arrays import Array
+from qbhpc.runtime.errors import QBError
+from qbhpc.runtime.monitor import count, timed
+
+T = TypeVar("T")
+
+
+@contextmanager
+def collectively(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the block raises on any. The block must not communicate on `comm`."""
+    error: Exception | None = None
+    try:
+        yield
+    except Exception as raised:
+        error = raised
+    first = -int(maximum(comm, -(comm.size if error is None else comm.rank)))
+    if first == comm.size:
+        return
+    shared = error
+    if comm.rank == first and not isinstance(error, QBError | MemoryError):
+        # Not every exception survives pickling, but its text does.
+        shared = RuntimeError(f"rank {first} failed:\n{''.join(traceback.format_exception(error))}")
+    shared = comm.bcast(shared if comm.rank == first else None, root=first)
+    raise error if error is not None and comm.rank == first else shared
+
+
+def on_root(comm: MPI.Comm, function: Callable[..., T], *args: Any) -> T:
+    """Call `function` on rank 0 alone, and give every rank its small result or its error."""
+    result = None
+    with collectively(comm):
+        if comm.rank == 0:
+            with timed("small"):
+                result = function(*args)
+    with timed("communication"):
+        count(collectives=1, reduced_bytes=_size(result))
+        return comm.bcast(result)
+
+
+def _size(value: Any) -> int:
+    return sum(map(_size, value)) if isinstance(value, tuple) else getattr(value, "nbytes", 8)
+
+
+def total_on_root(comm: MPI.Comm, local: Array) -> Array:
+    """The sum over ranks. Only rank 0 gets meaningful values."""
+    local = np.array(local, order="C")
+    result = np.zeros_like(local)
+    with timed("communication"):
+        count(collectives=1, reduced_bytes=local.nbytes)
+        comm.Reduce(local.reshape(-1), result.reshape(-1))
+    return result
+
+
+def total(comm: MPI.Comm, local: Any) -> Array:
+    """The sum over ranks, equal to the last bit on all of them, which Allreduce does not promise."""
+    result = total_on_root(comm, local)
+    with timed("communication"):
+        count(collectives=1, reduced_bytes=result.nbytes)
+        comm.Bcast(result.reshape(-1))
+    return result
+
+
+def maximum(comm: MPI.Comm, local: Any) -> float:
+    """The largest entry on any rank; −inf if there is none, and +inf if one is NaN."""
+    largest = float(np.max(np.asarray(local, dtype=float), initial=-np.inf))
+    value = np.array([np.inf if np.isnan(largest) else largest])
+    with timed("communication"):
+        count(collectives=1, reduced_bytes=8)
+        comm.Allreduce(MPI.IN_PLACE, value, op=MPI.MAX)
+    return float(value[0])
+
+
+def anywhere(comm: MPI.Comm, condition: Any) -> bool:
+    """Whether the condition holds on at least one rank."""
+    return maximum(comm, bool(condition)) > 0

@@ -1,0 +1,62 @@
+"""What is installed, and whether it can work together."""
+
+import os
+import platform
+from importlib.metadata import PackageNotFoundError, version
+
+from qbhpc.runtime.errors import InputError
+
+# How launchers tell a process the number of its siblings: Open MPI, MPICH and its kin, MVAPICH, srun.
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+
+
+def own_version() -> str:
+    try:
+        return version("qbhpc")
+    except PackageNotFoundError:
+        return "unknown"
+
+
+def versions() -> dict[str, str]:
+    import mpi4py
+    import numpy
+    import scipy
+    from mpi4py import MPI
+    from petsc4py import PETSc
+    from slepc4py import SLEPc
+
+    return {
+        "qbhpc": own_version(),
+        "python": platform.python_version(),
+        "numpy": numpy.__version__,
+        "scipy": scipy.__version__,
+        "mpi4py": mpi4py.__version__,
+        "mpi": MPI.Get_library_version().splitlines()[0].split(",")[0].strip("\0 "),
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "slepc": ".".join(map(str, SLEPc.Sys.getVersion())),
+    }
+
+
+def check_petsc() -> None:
+    import numpy
+    from petsc4py import PETSc
+
+    scalar = numpy.dtype(PETSc.ScalarType)
+    if scalar != numpy.float64:
+        raise InputError(
+            f"this PETSc is built for {scalar.name} scalars, but qbhpc needs real double precision. "
+            "Point PETSC_DIR and SLEPC_DIR, or the environment's module, at a real build."
+        )
+
+
+def launched_as() -> tuple[int, int]:
+    """The number of processes that the launcher says it started, and this one's rank among them."""
+    for size, rank in _LAUNCHERS:
+        if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit():
+            return int(os.environ[size]), int(os.environ[rank])
+    return 1, 0

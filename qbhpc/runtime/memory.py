@@ -1,0 +1,50 @@
+"""How much memory this process uses, and how much it may."""
+
+import os
+import resource
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+
+def peak_memory() -> int:
+    """The largest resident size so far, in bytes."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def resident_memory() -> int:
+    """The resident size now, in bytes."""
+    with suppress(OSError), open("/proc/self/statm") as file:
+        return int(file.read().split()[1]) * resource.getpagesize()
+    return peak_memory()
+
+
+def memory_per_rank(comm: MPI.Comm) -> int:
+    """The smallest share, in bytes, that a rank has of its node's or its job's memory. Collective."""
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    share = min([_node_memory(), *_control_group_limits()]) // node.size
+    node.Free()
+    return int(comm.allreduce(share, op=MPI.MIN))
+
+
+def _node_memory() -> int:
+    with suppress(OSError, IndexError):
+        return int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]) * 1024
+    return os.sysconf("SC_PHYS_PAGES") * resource.getpagesize()
+
+
+def _control_group_limits() -> list[int]:
+    """Batch systems and containers limit memory through control groups, version 1 or 2."""
+    limits = []
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if controllers in ("", "memory"):
+                folder = Path("/sys/fs/cgroup", controllers, path.lstrip("/"))
+                name = "memory.limit_in_bytes" if controllers else "memory.max"
+                for level in (folder, *folder.parents):
+                    with suppress(OSError, ValueError):
+                        limits.append(int((level / name).read_text()))
+    return limits
