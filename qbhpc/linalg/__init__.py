@@ -1,0 +1,1 @@
+"""Row-distributed tall matrices, their compression, shifted solves and the Hessian. Private."""

@@ -1,0 +1,174 @@
+"""Dropping the columns of a factor Z that Z Zᵀ does not need.
+
+Z is only ever multiplied from the right by orthonormal columns. So the Gramian changes by the square of
+what is dropped, and each row keeps its own relative accuracy, however much the rows differ in size.
+Sizes are measured with each row divided by its scale: on fine grids a few boundary rows are 1e9 times
+the rest, and the plain norm would see nothing else.
+"""
+
+import numpy as np
+import scipy.linalg as la
+
+from qbhpc.linalg import kernels
+from qbhpc.linalg.layout import RowLayout
+from qbhpc.linalg.tall import Tall, row_squares
+from qbhpc.runtime.arrays import EPS, Array
+from qbhpc.runtime.collective import maximum, on_root, total, total_on_root
+from qbhpc.runtime.errors import NumericalError
+from qbhpc.runtime.monitor import count, timed
+
+# Rows this far below the largest may hold nothing but round-off, which scaling must not amplify.
+_SMALLEST_SCALE = 1e-10
+_CHECK_ROWS = 16
+_OVERSAMPLING = 24
+
+
+def row_scale(layout: RowLayout, norms: Array) -> Array:
+    """Positive row scales from row norms. Collective."""
+    largest = maximum(layout.comm, norms)
+    if not np.isfinite(largest):
+        raise NumericalError(
+            "a factor of the Gramians overflowed. Rescale the system so that its entries are nearer to 1."
+        )
+    return np.maximum(norms, _SMALLEST_SCALE * largest if largest > 0 else 1.0)
+
+
+def finest_tolerance(layout: RowLayout) -> float:
+    """The size of round-off in a matrix whose rows have norm 1."""
+    return 8 * EPS * layout.n**0.5
+
+
+def leading_directions(Z: Tall, scale: Array, tolerance: float, rank: int) -> tuple[Array, Array, float]:
+    """Right singular vectors and values of diag(scale)⁻¹ Z above `tolerance`. Collective.
+
+    They come from a QR factorisation and SVD, on rank 0, of a sparse sign sketch of the rows, so the
+    values are right to a small factor. A second, independent sketch checks what they leave out, and
+    the first grows until it passes. `rank` is a guess. Also returns the largest value left out.
+    """
+    layout, width, weights = Z.layout, Z.width, 1 / scale
+    if width == 0:
+        return np.zeros((0, 0)), np.zeros(0), 0.0
+    height = min(rank, width) * 5 // 4 + 2 * _OVERSAMPLING
+    while height < layout.n:
+        sketch = total_on_root(layout.comm, _sketch(Z, weights, height))
+        result = on_root(layout.comm, _from_sketch, sketch, tolerance)
+        if result is not None:
+            return result
+        height = height * 7 // 4
+    # With so few rows, the matrix is no larger than its sketch.
+    return on_root(layout.comm, _truncated_svd, layout.gather(Z.rows() * weights[:, None]), tolerance)
+
+
+def _sketch(Z: Tall, weights: Array, height: int) -> Array:
+    """This rank's part of the sketch, and below it of the check's sketch."""
+    bands = np.append(np.arange(5, dtype=np.int64) * height // 4, height + _CHECK_ROWS)
+    sketch = np.zeros((height + _CHECK_ROWS, Z.width))
+    with timed("dense"):
+        count(dense_flops=10 * Z.layout.local * Z.width)
+        for span, block in Z.spans():
+            kernels.sketch_rows(Z.layout.start, height, weights, block, bands, sketch[:, span])
+    sketch[:height] /= 2  # Each of the four bands has the norm of the whole.
+    return sketch
+
+
+def _from_sketch(both: Array, tolerance: float) -> tuple[Array, Array, float] | None:
+    sketch, check = both[:-_CHECK_ROWS], both[-_CHECK_ROWS:]
+    directions, sizes, dropped = _truncated_svd(sketch, tolerance)
+    if len(sizes) > len(sketch) - _OVERSAMPLING:
+        return None
+    missed = np.linalg.norm(check - (check @ directions) @ directions.T)
+    # A tail of many equal values, such as round-off, has a Frobenius norm of that many times one.
+    allowed = max(8.0, 2 * (sketch.shape[1] - len(sizes)) ** 0.5) * max(tolerance, EPS * float(np.linalg.norm(check)))
+    return (directions, sizes, dropped) if missed <= allowed else None
+
+
+def _truncated_svd(matrix: Array, tolerance: float) -> tuple[Array, Array, float]:
+    _, sizes, directions = svd(matrix)
+    rank = np.count_nonzero(sizes > tolerance)
+    return directions[:rank].T.copy(), sizes[:rank], float(sizes[rank:].max(initial=0.0))
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The thin SVD of a small matrix."""
+    count(small_flops=6 * max(matrix.shape) * min(matrix.shape) ** 2 + 8 * min(matrix.shape) ** 3)
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        # Divide and conquer fails on rare graded matrices, where the slower QR iteration does not.
+        return la.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def orthonormal_basis(Z: Tall, tolerance: float) -> Array:
+    """This rank's rows of an orthonormal basis of Z's columns, each taken at norm 1. Collective."""
+    layout, Y = Z.layout, Z.rows()
+    norms = np.sqrt(total(layout.comm, row_squares(Y.T)))
+    unit = Tall(layout, [Y[:, norms > 0] / norms[norms > 0]])
+    directions, sizes, _ = leading_directions(unit, np.ones(layout.local), tolerance, 2 * unit.width)
+    if len(sizes) == 0:
+        return Y[:, :0]
+    # The sketch leaves columns so well conditioned that Cholesky QR loses nothing.
+    basis = Tall(layout, [unit.times(directions / sizes)])
+    gram = basis.inner(basis.rows())
+    return basis.times(on_root(layout.comm, lambda: la.inv(la.cholesky(gram))))
+
+
+class Factor(Tall):
+    """A factor that grows by blocks of columns and compresses itself as it does.
+
+    `dropped` is the largest scaled size that it has lost, at most `tolerance`.
+    """
+
+    def __init__(self, layout: RowLayout, tolerance: float) -> None:
+        super().__init__(layout)
+        self.tolerance = max(tolerance, finest_tolerance(layout))
+        self.squares = np.zeros(layout.local)
+        self.dropped = 0.0
+        self.sizes = np.zeros(0)
+
+    @property
+    def rank(self) -> int:
+        """The width after the last compression."""
+        return len(self.sizes)
+
+    def leading(self, tolerance: float) -> Array:
+        """This rank's rows of the columns above a coarser tolerance. Collective."""
+        self.compress()
+        return np.ascontiguousarray(self.rows()[:, : np.count_nonzero(self.sizes > tolerance)])
+
+    def scale(self) -> Array:
+        """Collective."""
+        return row_scale(self.layout, np.sqrt(self.squares))
+
+    def add(self, block: Array) -> None:
+        """Take a block over. Collective."""
+        with timed("dense"):
+            self.squares += row_squares(block)
+        self._grow(block)
+
+    def add_significant(self, block: Array) -> None:
+        """Like `add`, for a block of which many columns are too small to be worth compressing."""
+        with timed("dense"):
+            squares = block * block
+            self.squares += squares.sum(axis=1)
+            sizes = np.sqrt(total(self.layout.comm, self.scale() ** -2 @ squares))
+            del squares
+            order = np.argsort(sizes)
+            tail = np.sqrt(np.cumsum(sizes[order] ** 2))
+            self.dropped = max(self.dropped, tail[tail <= self.tolerance / 2].max(initial=0.0))
+            block = np.take(block, np.sort(order[tail > self.tolerance / 2]), axis=1)
+        self._grow(block)
+
+    def _grow(self, block: Array) -> None:
+        self.append(block)
+        # The small SVD is the cost for short factors, so they wait for more columns; memory is for long ones.
+        short = min(4_000_000 // self.layout.n, 2000)
+        if self.width - self.rank >= max(self.rank * 2 // 3, short, 48):
+            self.compress()
+
+    def compress(self) -> None:
+        """Leave the columns that matter, the most important first. Collective."""
+        if self.width > self.rank:
+            guess = max(self.rank + 24, min(self.width // 3, 128))
+            directions, self.sizes, dropped = leading_directions(self, self.scale(), self.tolerance, guess)
+            self.rotate(directions)
+            self.dropped = max(self.dropped, dropped)

@@ -1,0 +1,282 @@
+"""One matrix and the KSP that solves with it, on the ranks of one solver group."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from qbhpc.linalg.layout import RowLayout
+from qbhpc.linalg.sparse import petsc_csr, to_petsc
+from qbhpc.runtime.arrays import Array
+from qbhpc.runtime.collective import maximum, total
+from qbhpc.runtime.errors import InputError, NumericalError
+from qbhpc.runtime.monitor import count, timed
+
+PREFIX = "adi_"
+MULTIGRID_BYTES_PER_ENTRY = 60
+
+_SOLVES_TRANSPOSED = ("petsc", "mumps", "umfpack", "superlu", "klu")
+_MUMPS_OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
+_BACKWARD_ERROR = 1e-11
+# Aggressive coarsening: with hypre's own defaults the hierarchy of a 3-D problem is several times larger.
+_MULTIGRID = {
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+    "pc_hypre_boomeramg_agg_nl": 1,
+}
+
+
+class Singular(NumericalError):
+    """No factorisation of the matrix solves with it."""
+
+
+class Diverged(NumericalError):
+    """A Krylov method did not reach its tolerance."""
+
+
+def direct_packages(ranks: int) -> list[str]:
+    """The direct solvers of this PETSc for a group of that size, in the order in which they are tried."""
+    names = ("mumps", "umfpack", "superlu") if ranks == 1 else ("mumps", "superlu_dist")
+    return ["petsc"] * (ranks == 1) + [name for name in names if PETSc.Sys.hasExternalPackage(name)]
+
+
+@contextmanager
+def _options(values: dict[str, Any], override: bool = False) -> Iterator[None]:
+    """Set options for the block. Unless overridden, the user's own win."""
+    database = PETSc.Options(PREFIX)
+    before = {name: database.getString(name) if database.hasName(name) else None for name in values}
+    changed = [name for name in values if override or before[name] is None]
+    for name in changed:
+        database.setValue(name, values[name])
+    try:
+        yield
+    finally:
+        for name in changed:
+            database.delValue(name)
+            if before[name] is not None:
+                database.setValue(name, before[name])
+
+
+class LinearSolver:
+    """Solves with a matrix given by each rank's rows. Collective on the group; the caller destroys it.
+
+    Every factorisation is tested on a random right-hand side, because PETSc's own does not pivot and a
+    failed KSP does not raise. With `ordered`, the rows are already in a fill-reducing order.
+    `approximation` holds the rows of the matrix from which a preconditioner is built.
+    """
+
+    def __init__(
+        self,
+        layout: RowLayout,
+        rows: Any,
+        *,
+        symmetric: bool,
+        iterative: bool,
+        ordered: bool = False,
+        approximation: Any = None,
+    ) -> None:
+        self.layout, self.symmetric = layout, symmetric
+        self.package: str | None = None
+        self._ksp = PETSc.KSP()
+        with timed("factorisations"):
+            count(factorisations=layout.comm.rank == 0)
+            self._matrix = to_petsc(layout, rows)
+            self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+            self._x, self._b = self._matrix.createVecs()
+            try:
+                if iterative:
+                    self._set_up_multigrid(approximation)
+                else:
+                    self._factorise(rows, ordered)
+                self.bytes, self.description = self._size(rows), self._describe()
+            except PETSc.Error as error:
+                self.destroy()
+                raise _refusal(error) from None
+            except NumericalError:
+                self.destroy()
+                raise
+            if self.package == "petsc":
+                self._release_matrix()
+
+    @property
+    def solves_transposed(self) -> bool:
+        return self.symmetric or self.package in _SOLVES_TRANSPOSED
+
+    @property
+    def keeps_analysis(self) -> bool:
+        """Whether `refactorise` saves work: external packages order and analyse the pattern themselves."""
+        return self.package not in (None, "petsc")
+
+    def refactorise(self, rows: Any) -> bool:
+        """Take new values on the same pattern. False if that failed, and the solver is of no more use."""
+        with timed("factorisations"):
+            count(factorisations=self.layout.comm.rank == 0)
+            self._matrix.setValuesCSR(*petsc_csr(rows))
+            self._matrix.assemble()
+            self._ksp.getPC().setUp()
+            return self._solves_well(rows)
+
+    def solve(self, B: Array, transposed: bool = False, tolerances: Any = 1e-12) -> Array:
+        """The solution for this rank's rows of B. `tolerances`, one a column, bind Krylov methods only."""
+        transposed = transposed and not self.symmetric
+        X = np.empty(B.shape, order="F")
+        with timed("solves"):
+            count(solves=B.shape[1] * (self.layout.comm.rank == 0))
+            if self.keeps_analysis and not transposed:
+                self._solve_block(np.asfortranarray(B), X)
+                return X
+            for k, tolerance in enumerate(np.broadcast_to(tolerances, B.shape[1])):
+                self._b.array[:] = B[:, k]
+                self._solve_vector(transposed, tolerance)
+                X[:, k] = self._x.array_r
+        return X
+
+    def destroy(self) -> None:
+        for item in (self._ksp, self._matrix, self._x, self._b):
+            item.destroy()
+
+    def _solve_block(self, B: Array, X: Array) -> None:
+        size = ((self.layout.local, self.layout.n), (PETSc.DECIDE, B.shape[1]))
+        dense = [PETSc.Mat().createDense(size, array=M.ravel("F"), comm=self.layout.comm) for M in (B, X)]
+        for matrix in dense:
+            matrix.assemble()
+        factor = self._ksp.getPC().getFactorMatrix()
+        factor.matSolve(*dense)
+        for matrix in (factor, *dense):
+            matrix.destroy()
+
+    def _solve_vector(self, transposed: bool, tolerance: float) -> None:
+        ksp = self._ksp
+        if self.package is None and not PETSc.Options(PREFIX).hasName("ksp_rtol"):
+            ksp.setTolerances(rtol=float(tolerance))
+        (ksp.solveTranspose if transposed else ksp.solve)(self._b, self._x)
+        reason = ksp.getConvergedReason()
+        if self.package is None:
+            count(krylov_iterations=ksp.getIterationNumber() * (self.layout.comm.rank == 0))
+        if reason < 0:
+            name = next((key for key, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason), reason)
+            raise Diverged(
+                f"a shifted solve ({self._describe()}) failed with {name} after {ksp.getIterationNumber()} "
+                f"iterations. Try --solver direct, or other -{PREFIX}ksp_ and -{PREFIX}pc_ options."
+            )
+
+    def _create(self, ksp_type: str, pc_type: str, package: str | None = None, ordered: bool = False) -> None:
+        self._ksp.destroy()
+        ksp = self._ksp = PETSc.KSP().create(self.layout.comm)
+        ksp.setOptionsPrefix(PREFIX)
+        ksp.setOperators(self._matrix)
+        ksp.setType(ksp_type)
+        ksp.setTolerances(atol=1e-300, max_it=1000)
+        pc = ksp.getPC()
+        pc.setType(pc_type)
+        if package is not None:
+            pc.setFactorSolverType(package)
+            # The default test for a zero pivot is absolute, and would depend on the user's units.
+            pc.setFactorPivot(zeropivot=1e-300)
+            if ordered and package == "petsc":
+                pc.setFactorOrdering("natural")
+        ksp.setFromOptions()
+        factors = pc.getType() in ("lu", "cholesky")
+        if ksp.getType() == "preonly" and not factors:
+            # One application of the user's preconditioner would not be a solve.
+            ksp.setType("gmres")
+            ksp.setFromOptions()
+        if ksp.getType() in ("cg", "gmres", "bcgs") and not PETSc.Options(PREFIX).hasName("ksp_norm_type"):
+            ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        self.package = (pc.getFactorSolverType() or "petsc") if ksp.getType() == "preonly" else None
+
+    def _set_up_multigrid(self, approximation: Any) -> None:
+        with _options(_MULTIGRID):
+            self._create(
+                "cg" if self.symmetric else "gmres",
+                "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg",
+            )
+            if approximation is not None and self.package is None:
+                matrix = to_petsc(self.layout, approximation)
+                self._ksp.setOperators(self._matrix, matrix)
+                matrix.destroy()
+            self._ksp.setUp()
+
+    def _factorise(self, rows: Any, ordered: bool) -> None:
+        packages = direct_packages(self.layout.comm.size)
+        for package in packages:
+            cholesky = self.symmetric and package in ("petsc", "mumps")
+            for workspace in (None, 100, 400, 1600):
+                with _options({} if workspace is None else {"mat_mumps_icntl_14": workspace}, override=True):
+                    self._create("preonly", "cholesky" if cholesky else "lu", package, ordered)
+                    self._ksp.setUp()
+                if self.package is None or self._solves_well(rows):
+                    return
+                if self._mumps_info(1) not in _MUMPS_OUT_OF_WORKSPACE:
+                    break
+            if self._mumps_info(1) in (*_MUMPS_OUT_OF_WORKSPACE, -13, -19):
+                raise NumericalError(
+                    f"MUMPS ran out of memory or workspace (error {self._mumps_info(1)}). "
+                    "Use more ranks, fewer --groups, or --solver iterative."
+                )
+        hint = (
+            "" if len(packages) > 1 or self.package != "petsc" else " This PETSc has no solver that pivots: add MUMPS."
+        )
+        raise Singular(f"the factorisation ({self._describe()}) does not solve its system.{hint}")
+
+    def _mumps_info(self, index: int) -> int:
+        if self.package != "mumps":
+            return 0
+        factor = self._ksp.getPC().getFactorMatrix()
+        value = factor.getMumpsInfog(index)
+        factor.destroy()
+        return value
+
+    def _solves_well(self, rows: Any) -> bool:
+        """Whether the backward error, row by row, is near round-off."""
+        if self._mumps_info(1) < 0:
+            return False
+        comm = self.layout.comm
+        self._x.array[:] = self.layout.random(1, seed=1)[:, 0]
+        self._matrix.mult(self._x, self._b)
+        wanted = self._b.array_r.copy()
+        self._ksp.solve(self._b, self._x)
+        largest = maximum(comm, np.abs(self._x.array_r))
+        if self._ksp.getConvergedReason() < 0 or not np.isfinite(largest):
+            return False
+        self._matrix.mult(self._x, self._b)
+        allowed = _BACKWARD_ERROR * max(largest, 1.0) * (abs(rows) @ np.ones(rows.shape[1]))
+        return maximum(comm, np.abs(self._b.array_r - wanted) - allowed) <= 0
+
+    def _size(self, rows: Any) -> int:
+        """The bytes held on an average rank of the group."""
+        comm = self.layout.comm
+        entries = int(total(comm, rows.nnz))
+        if self.package is None:
+            return MULTIGRID_BYTES_PER_ENTRY * entries // comm.size
+        if self.package == "mumps":
+            return (self._mumps_info(22) * 10**6 + 28 * entries) // comm.size
+        factor = self._ksp.getPC().getFactorMatrix()
+        # Not every package reports its fill; a 2-D problem has about ten times the matrix's entries.
+        stored = int(factor.getInfo()["nz_used"]) if self.package == "petsc" else 10 * entries
+        factor.destroy()
+        return (12 * stored + 40 * self.layout.n) // comm.size
+
+    def _describe(self) -> str:
+        pc = self._ksp.getPC().getType()
+        return f"{self._ksp.getType()} with {pc}" if self.package is None else f"{self.package} {pc}"
+
+    def _release_matrix(self) -> None:
+        """PETSc's own factors stand alone, so an empty matrix can take the place of theirs."""
+        empty = PETSc.Mat().createPython(self._matrix.getSizes(), object(), comm=self.layout.comm)
+        empty.setUp()
+        self._ksp.getPC().setReusePreconditioner(True)
+        self._ksp.setOperators(empty)
+        self._matrix.destroy()
+        self._matrix = empty
+
+
+def _refusal(error: PETSc.Error) -> Exception:
+    if error.ierr == 55:  # PETSC_ERR_MEM
+        return NumericalError("a factorisation ran out of memory. Use fewer --groups, or --solver iterative.")
+    lines = [line.partition("] ")[2] for line in str(error).splitlines()[1:] if "() at " not in line]
+    reason = " ".join(line for line in lines if not line.startswith("See http"))
+    return InputError(f"PETSc could not set up the solver. Check the PETSc options. It says: {reason}")

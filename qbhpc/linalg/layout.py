@@ -1,0 +1,124 @@
+"""Which rank owns which rows, and moving rows between ranks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from qbhpc.linalg.kernels import uniform_numbers
+from qbhpc.runtime.arrays import Array
+from qbhpc.runtime.monitor import count, timed
+
+
+def even_offsets(size: int, parts: int) -> Array:
+    """Boundaries of `parts` nearly equal ranges, the longer ones first, as PETSc makes them."""
+    index = np.arange(parts + 1, dtype=np.int64)
+    return index * (size // parts) + np.minimum(index, size % parts)
+
+
+def exchange(comm: MPI.Comm, send: Array, send_counts: Any, receive_counts: Any) -> Array:
+    """All-to-all of consecutive rows of `send`; counts are in rows, one a rank. Collective."""
+    send = np.ascontiguousarray(send)
+    if comm.size == 1:
+        return send
+    width = int(np.prod(send.shape[1:]))
+    send_counts, receive_counts = np.asarray(send_counts), np.asarray(receive_counts)
+    received = np.empty((int(receive_counts.sum()), *send.shape[1:]), dtype=send.dtype)
+    leaving = np.delete(send_counts, comm.rank)
+    with timed("communication"):
+        count(messages=np.count_nonzero(leaving), sent_bytes=leaving.sum() * width * send.itemsize)
+        comm.Alltoallv([send.reshape(-1), send_counts * width], [received.reshape(-1), receive_counts * width])
+    return received
+
+
+@dataclass(frozen=True, eq=False)
+class RowLayout:
+    """Rank k owns the rows from offsets[k] to offsets[k + 1], which may be none."""
+
+    comm: MPI.Comm
+    offsets: Array
+
+    @classmethod
+    def even(cls, n: int, comm: MPI.Comm) -> "RowLayout":
+        return cls(comm, even_offsets(n, comm.size))
+
+    @classmethod
+    def of(cls, matrix: Any) -> "RowLayout":
+        """The layout of a PETSc Mat's rows."""
+        return cls(matrix.getComm().tompi4py(), np.array(matrix.getOwnershipRanges(), dtype=np.int64))
+
+    @property
+    def n(self) -> int:
+        return int(self.offsets[-1])
+
+    @property
+    def start(self) -> int:
+        return int(self.offsets[self.comm.rank])
+
+    @property
+    def stop(self) -> int:
+        return int(self.offsets[self.comm.rank + 1])
+
+    @property
+    def local(self) -> int:
+        return self.stop - self.start
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.start, self.stop)
+
+    def owners(self, rows: Array) -> Array:
+        return np.searchsorted(self.offsets, rows, side="right") - 1
+
+    def random(self, width: int, seed: int) -> Array:
+        """This rank's rows of a random n × width matrix that does not depend on the layout."""
+        return uniform_numbers(self.start * width, self.local * width, seed).reshape(self.local, width)
+
+    def route(self, rows: Array, *data: Array) -> list[Array]:
+        """Send items to the owners of their global `rows`; return the rows and data received. Collective."""
+        arrays = [np.asarray(rows, dtype=np.int64), *data]
+        if self.comm.size == 1:
+            return arrays
+        owners = self.owners(rows)
+        order = np.argsort(owners, kind="stable")
+        sent = np.bincount(owners, minlength=self.comm.size)
+        received = self.comm.alltoall(sent.tolist())
+        return [exchange(self.comm, array[order], sent, received) for array in arrays]
+
+    def gather(self, local: Array) -> Array:
+        """All rows on rank 0, none elsewhere. For a few columns or few rows only. Collective."""
+        sent, received = np.zeros((2, self.comm.size), dtype=np.int64)
+        sent[0] = self.local
+        return exchange(self.comm, local, sent, np.diff(self.offsets) if self.comm.rank == 0 else received)
+
+
+class Ghosts:
+    """Fetches the rows of other ranks that a set of global indices touches. Collective."""
+
+    def __init__(self, layout: RowLayout, *indices: Array) -> None:
+        self.layout = layout
+        self.rows = np.unique(np.concatenate([k[(k < layout.start) | (k >= layout.stop)] for k in indices]))
+        self._received = np.bincount(layout.owners(self.rows), minlength=layout.comm.size)
+        self._sent = layout.comm.alltoall(self._received.tolist())
+        self._wanted = exchange(layout.comm, self.rows.astype(np.int64), self._received, self._sent) - layout.start
+
+    def positions(self, indices: Array) -> Array:
+        """Where global rows stand in the result of `extend`."""
+        positions = indices - self.layout.start
+        remote = (positions < 0) | (positions >= self.layout.local)
+        positions[remote] = self.layout.local + np.searchsorted(self.rows, indices[remote])
+        return positions.astype(np.int32)
+
+    def global_rows(self) -> Array:
+        """The inverse of `positions`."""
+        return np.concatenate([np.arange(self.layout.start, self.layout.stop), self.rows])
+
+    def fetch(self, local: Array) -> Array:
+        """The ghost rows of a distributed array."""
+        return exchange(self.layout.comm, local[self._wanted], self._sent, self._received)
+
+    def extend(self, local: Array) -> Array:
+        """This rank's rows followed by the ghost rows."""
+        ghosts = self.fetch(local)
+        return np.concatenate([local, ghosts]) if len(ghosts) else np.ascontiguousarray(local)

@@ -1,0 +1,28 @@
+"""The user's choices for the shifted solves."""
+
+from dataclasses import dataclass
+
+from qbhpc.runtime.checks import check_choice, check_count
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolverOptions:
+    """How the shifted systems (A + pE) x = b are solved. PETSc options take the prefix `adi_`.
+
+    kind: "direct", "iterative" (Krylov with algebraic multigrid), or "auto", which chooses by the
+        estimated fill and the memory.
+    groups: the number of groups of ranks that each solve on their own. 1 is the fully distributed
+        solve. By default there are as many as the memory allows.
+    memory: the bytes that a rank may spend on factorisations. By default, a third of its share.
+    """
+
+    kind: str = "auto"
+    groups: int | None = None
+    memory: int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("the solver", self.kind, ("auto", "direct", "iterative"))
+        if self.groups is not None:
+            check_count("the number of solver groups", self.groups)
+        if self.memory is not None:
+            check_count("the memory budget in bytes", self.memory)

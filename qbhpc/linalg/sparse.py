@@ -1,0 +1,101 @@
+"""Square distributed sparse matrices: to and from PETSc, and their products with tall blocks."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from qbhpc.linalg.layout import Ghosts, RowLayout
+from qbhpc.runtime.arrays import EPS, Array
+from qbhpc.runtime.collective import anywhere
+from qbhpc.runtime.monitor import count, timed
+
+
+def petsc_csr(rows: Any) -> tuple[Array, Array, Array]:
+    """A SciPy CSR matrix's arrays in PETSc's types."""
+    return (
+        rows.indptr.astype(PETSc.IntType, copy=False),
+        rows.indices.astype(PETSc.IntType, copy=False),
+        np.ascontiguousarray(rows.data, dtype=float),
+    )
+
+
+def to_petsc(layout: RowLayout, rows: Any) -> PETSc.Mat:
+    """A new AIJ Mat from each rank's rows, as CSR with global columns. Collective."""
+    rows.sum_duplicates()
+    size = (layout.local, layout.n)
+    return PETSc.Mat().createAIJ((size, size), csr=petsc_csr(rows), comm=layout.comm)
+
+
+def local_rows(matrix: PETSc.Mat) -> Any:
+    """A copy of this rank's rows of a Mat, as CSR with global columns."""
+    starts, columns, values = matrix.getValuesCSR()
+    return sp.csr_matrix((values, columns, starts), shape=(len(starts) - 1, matrix.getSize()[1]))
+
+
+def collect_rows(layout: RowLayout, width: int, rows: Array, columns: Array, values: Array) -> Any:
+    """This rank's rows, as CSR, of the sum of the entries that all ranks give. Collective."""
+    rows, columns, values = layout.route(rows, np.asarray(columns, dtype=np.int64), np.asarray(values, float))
+    return sp.csr_matrix((values, (rows - layout.start, columns)), shape=(layout.local, width))
+
+
+def transposed_rows(layout: RowLayout, rows: Any) -> Any:
+    """This rank's rows of the transpose. Collective."""
+    entries = rows.tocoo()
+    return collect_rows(layout, layout.n, entries.col, entries.row.astype(np.int64) + layout.start, entries.data)
+
+
+def identity_rows(layout: RowLayout) -> Any:
+    return sp.eye(layout.local, layout.n, k=layout.start, format="csr")
+
+
+def is_symmetric(layout: RowLayout, rows: Any) -> bool:
+    """Symmetric entry by entry, up to the round-off of assembly. Collective."""
+    excess = abs(rows - transposed_rows(layout, rows)) - 8 * EPS * abs(rows)
+    return not anywhere(layout.comm, (excess.data > 0).any())
+
+
+class SparseOperator:
+    """A sparse matrix that multiplies row-major tall blocks. Creating and applying it are collective.
+
+    PETSc's own product wants column-major blocks, while the Hessian kernel and the exchanges between
+    ranks want rows.
+    """
+
+    def __init__(self, layout: RowLayout, rows: Any) -> None:
+        self._ghosts = Ghosts(layout, rows.indices)
+        self._own = rows[:, layout.rows]
+        remote = rows[:, self._ghosts.rows]
+        self._border = np.flatnonzero(np.diff(remote.indptr))
+        self._remote = remote[self._border]
+
+    @classmethod
+    def of(cls, matrix: PETSc.Mat, transposed: bool = False) -> "SparseOperator":
+        layout, rows = RowLayout.of(matrix), local_rows(matrix)
+        return cls(layout, transposed_rows(layout, rows) if transposed else rows)
+
+    def __matmul__(self, block: Array) -> Array:
+        return self._apply(self._own, self._remote, block)
+
+    def absolute_times(self, block: Array) -> Array:
+        """The product with the matrix of absolute values."""
+        return self._apply(abs(self._own), abs(self._remote), block)
+
+    def _apply(self, own: Any, remote: Any, block: Array) -> Array:
+        ghosts = self._ghosts.fetch(block)
+        with timed("sparse"):
+            count(sparse_flops=2 * (own.nnz + remote.nnz) * np.prod(block.shape[1:]))
+            result = own @ block
+            result[self._border] += remote @ ghosts
+        return result
+
+
+class Identity:
+    """Stands in for the SparseOperator of a missing mass matrix. Its products are not copies."""
+
+    def __matmul__(self, block: Array) -> Array:
+        return block
+
+    def absolute_times(self, block: Array) -> Array:
+        return block

@@ -1,0 +1,102 @@
+"""Tall matrices whose rows are distributed and whose columns come in blocks."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from qbhpc.linalg.layout import RowLayout
+from qbhpc.runtime.arrays import Array
+from qbhpc.runtime.collective import total
+from qbhpc.runtime.monitor import count, timed
+
+_CACHE_ENTRIES = 1 << 17
+
+
+def row_blocks(rows: int, width: int) -> Iterator[slice]:
+    """Ranges of rows that fit the cache, yet are long enough for GEMM to run at speed."""
+    step = max(256, _CACHE_ENTRIES // max(width, 1))
+    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
+
+
+def row_squares(block: Array) -> Array:
+    """The squared norm of each row."""
+    return np.einsum("ij,ij->i", block, block)
+
+
+def inner(layout: RowLayout, left: Array, right: Array) -> Array:
+    """leftᵀ right, on every rank. Collective."""
+    return Tall(layout, [left]).inner(right)
+
+
+class Tall:
+    """This rank's rows of an n × width matrix, as blocks side by side, so that appending copies nothing."""
+
+    def __init__(self, layout: RowLayout, blocks: Iterable[Array] = ()) -> None:
+        self.layout = layout
+        self.blocks = [block for block in blocks if block.shape[1]]
+
+    @property
+    def width(self) -> int:
+        return sum(block.shape[1] for block in self.blocks)
+
+    def append(self, block: Array) -> None:
+        if block.shape[1]:
+            self.blocks.append(block)
+
+    def spans(self) -> Iterator[tuple[slice, Array]]:
+        """Each block with its range of columns."""
+        start = 0
+        for block in self.blocks:
+            yield slice(start, start + block.shape[1]), block
+            start += block.shape[1]
+
+    def rows(self, rows: slice = slice(None)) -> Array:
+        """A range of this rank's rows as one array, which may be a view."""
+        if len(self.blocks) == 1:
+            return self.blocks[0][rows]
+        return np.hstack([np.empty((self.layout.local, 0))[rows], *(block[rows] for block in self.blocks)])
+
+    def panels(self, width: int) -> Iterator[Array]:
+        """The columns in order, `width` at a time."""
+        for start in range(0, self.width, width):
+            stop = start + width
+            pieces = [
+                block[:, max(start - span.start, 0) : stop - span.start]
+                for span, block in self.spans()
+                if span.start < stop and span.stop > start
+            ]
+            yield np.hstack(pieces)
+
+    def times(self, small: Array) -> Array:
+        """This rank's rows of the product with a width × k matrix."""
+        result = np.empty((self.layout.local, small.shape[1]))
+        with timed("dense"):
+            count(dense_flops=2 * self.layout.local * small.size)
+            for rows in row_blocks(self.layout.local, self.width):
+                np.matmul(self.rows(rows), small, out=result[rows])
+        return result
+
+    def rotate(self, small: Array) -> None:
+        """Become the product with a matrix that has no more columns than rows, in place."""
+        kept = small.shape[1]
+        targets = [
+            (span, block if span.stop <= kept else np.empty((len(block), kept - span.start)))
+            for span, block in self.spans()
+            if span.start < kept
+        ]
+        with timed("dense"):
+            count(dense_flops=2 * self.layout.local * small.size)
+            for rows in row_blocks(self.layout.local, self.width):
+                product = self.rows(rows) @ small
+                for span, block in targets:
+                    block[rows] = product[:, span]
+        self.blocks = [block for _, block in targets]
+
+    def inner(self, right: Array) -> Array:
+        """The transpose times a block, on every rank. Collective."""
+        result = np.zeros((self.width, right.shape[1]), dtype=np.result_type(right, *self.blocks[:1]))
+        with timed("dense"):
+            count(dense_flops=2 * self.layout.local * result.size)
+            for rows in row_blocks(self.layout.local, self.width):
+                result += self.rows(rows).T @ right[rows]
+        return total(self.layout.comm, result)
