@@ -1,0 +1,31 @@
+"""Chafee-Infante: v_t = v_xx + v − v³ on (0, 1), v(0) = u, v_x(1) = 0, y = v(1). State [v; w = v²]."""
+
+from mpi4py import MPI
+
+from qbhpc.models.assembly import Assembly, neighbours
+from qbhpc.runtime.arrays import Array
+from qbhpc.systems.qbsystem import QBSystem
+
+
+def chafee_infante(k: int, comm: MPI.Comm) -> QBSystem:
+    model, d = Assembly(comm, k, fields=2), float(k + 1) ** 2
+
+    def diagonal(i: Array) -> Array:
+        return 1 - d * (2 - (i == k - 1))
+
+    v = model.owned(0)
+    model.A.add(v, v, diagonal(v))
+    for other, exists in neighbours(v, k):
+        model.A.add(v, other, d * exists)
+    model.H.add(v, v, k + v, -1.0)
+    model.B.add(v, 0, d * (v == 0))
+    model.Ct.add(v, 0, 1.0 * (v == k - 1))
+
+    v = model.owned(1)
+    w = k + v
+    model.A.add(w, w, 2 * diagonal(v))
+    for other, exists in neighbours(v, k):
+        model.H.add(w, v, other, 2 * d * exists)
+    model.H.add(w, w, w, -2.0)
+    model.N[0].add(w, v, 2 * d * (v == 0))
+    return model.system("chafee-infante")

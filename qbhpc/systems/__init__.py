@@ -1,0 +1,1 @@
+"""The distributed full system and the dense reduced model. Private."""
