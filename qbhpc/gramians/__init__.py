@@ -1,0 +1,1 @@
+"""Low-rank ADI and the Gramians built on it. Private."""

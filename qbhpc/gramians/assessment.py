@@ -1,0 +1,75 @@
+"""How far the singular values from inexact factors can be trusted, and what would make them better."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qbhpc.gramians.goal import Goal
+from qbhpc.gramians.hankel import Hankel, Part
+from qbhpc.linalg.pencil import Pencil
+from qbhpc.runtime.arrays import EPS, Array
+
+# The bound on hidden singular values assumes the worst alignment of two unrelated errors.
+_HIDDEN_SHARE = 0.02
+# How far to look below the present errors when singular values are missing altogether.
+_BLIND_STEP = 1e-3
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """Estimates for the `order` leading singular values of `hankel`.
+
+    `truncation` holds the relative errors that more work would remove, and `round_off` those that it
+    would not. `targets` has, for each part, the error at which it would meet the goal. `complete` is
+    false while singular values that the goal asks for may still be missing.
+    """
+
+    hankel: Hankel
+    order: int
+    truncation: Array
+    round_off: Array
+    targets: Array
+    complete: bool
+    accuracy: float
+
+    @property
+    def errors(self) -> Array:
+        return self.truncation + self.round_off
+
+    @property
+    def met(self) -> bool:
+        return self.complete and bool((self.truncation <= np.maximum(self.accuracy, self.round_off)).all())
+
+
+def assess(pencil: Pencil, reach: Sequence[Part], observe: Sequence[Part], goal: Goal, stiffness: float) -> Assessment:
+    """`stiffness` is the ratio of the fastest mode to the slowest. Collective."""
+    hankel = Hankel(pencil, reach, observe)
+    lacking = np.array([part.error for part in (*reach, *observe)])
+    sigma, wanted = hankel.sigma, goal.wanted(hankel.sigma)
+    order = min(wanted, len(sigma))
+    if order == 0:
+        nothing = np.zeros(0)
+        return Assessment(hankel, 0, nothing, nothing, lacking * _BLIND_STEP, not lacking.any(), goal.accuracy)
+
+    sensitivity, hidden = hankel.sensitivities(order), _HIDDEN_SHARE * hankel.hidden()
+    truncation = ((lacking[:, None] * sensitivity) ** 2).sum(axis=0) / 2 + hidden / sigma[:order]
+    round_off = hankel.noise / sigma[:order] + EPS * stiffness / 4
+    allowed = np.maximum(goal.accuracy, round_off)
+    with np.errstate(divide="ignore"):
+        targets = (np.sqrt(0.7 * allowed) / sensitivity).min(axis=1)
+    excess = (hidden / sigma[:order] / allowed).max() / 0.2
+    if excess > 1:
+        targets = np.minimum(targets, lacking.max() / np.sqrt(excess))
+
+    # The largest singular value that the factors' errors could be keeping out of sight.
+    unseen = sigma[order - 1] * np.sqrt(2 * truncation[-1])
+    if goal.tol is None:
+        complete = order == wanted or unseen <= hankel.noise
+    else:
+        threshold = max(goal.tol * sigma[0], hankel.noise)
+        complete = bool(np.hypot(sigma[order:].max(initial=0.0), unseen) <= 1.01 * threshold)
+    if not complete:
+        step = _BLIND_STEP if goal.tol is None else np.clip(0.1 * threshold / unseen, _BLIND_STEP, 0.3)
+        targets = np.minimum(targets, lacking.max() * step)
+    return Assessment(hankel, order, truncation, round_off, targets, complete, goal.accuracy)

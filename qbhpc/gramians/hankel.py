@@ -1,0 +1,86 @@
+"""The singular values of Xᵀ E Z, and how strongly they depend on what the factors lack."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qbhpc.linalg.compression import Factor, svd
+from qbhpc.linalg.pencil import Pencil
+from qbhpc.linalg.tall import Tall
+from qbhpc.runtime.arrays import EPS, Array
+from qbhpc.runtime.collective import maximum, on_root, total
+
+_PROBES = 4
+
+
+@dataclass(frozen=True)
+class Part:
+    """One term, weight² · factor factorᵀ, of a Gramian. `error` is the scaled size of what it lacks."""
+
+    factor: Factor
+    error: float
+    weight: float = 1.0
+
+
+class Hankel:
+    """The SVD Xᵀ E Z = U Σ Yᵀ, where Z and X are weighted parts side by side. Collective.
+
+    `sigma` has the singular values that stand above round-off, whose size is `noise`.
+    """
+
+    def __init__(self, pencil: Pencil, reach: Sequence[Part], observe: Sequence[Part]) -> None:
+        self._pencil, self._parts = pencil, (reach, observe)
+        layout = pencil.layout
+        self._Z, self._X = (Tall(layout, [b for part in parts for b in part.factor.blocks]) for parts in self._parts)
+        right, left = (np.concatenate([np.full(p.factor.width, p.weight) for p in parts]) for parts in self._parts)
+        products = [self._X.inner(pencil.E() @ panel) for panel in self._Z.panels(64)]
+        matrix = left[:, None] * np.hstack([np.zeros((len(left), 0)), *products]) * right
+        U, sigma, Yt = on_root(layout.comm, _complete_svd, matrix)
+        self._U, self._Y = left[:, None] * U, right[:, None] * Yt.T
+
+        z, x = (np.sqrt(sum(part.weight**2 * part.factor.squares for part in parts)) for parts in self._parts)
+        overlap = x * pencil.E().absolute_times(z)
+        self.noise = 4 * EPS * float(total(layout.comm, overlap.sum()))
+        self.sigma = sigma[sigma > self.noise]
+
+    def bases(self, order: int) -> tuple[Array, Array]:
+        """This rank's rows of V = Z Y Σ^(−1/2) and W = X U Σ^(−1/2), for the leading singular values."""
+        root = np.sqrt(self.sigma[:order])
+        return self._Z.times(self._Y[:, :order] / root), self._X.times(self._U[:, :order] / root)
+
+    def sensitivities(self, order: int) -> Array:
+        """s[k, i]: if part k lacks a factor of scaled size δ, σ_i is too small by about (δ s[k, i])² / 2, relative.
+
+        Columns D added to Z raise σ_i² by ‖Dᵀ Eᵀ X u_i‖² to first order. Directions beyond the order
+        could rise past σ_order, so a few random ones among them count against the last value.
+        """
+        pencil, result = self._pencil, []
+        sides = zip(self._parts, (self._X, self._Z), (self._U, self._Y), (True, False), strict=True)
+        for parts, other, vectors, transposed in sides:
+            rest = vectors[:, order:]
+            probes = rest @ np.random.default_rng(0).standard_normal((rest.shape[1], _PROBES)) / _PROBES**0.5
+            squares = (pencil.E(transposed) @ other.times(np.hstack([vectors[:, :order], probes]))) ** 2
+            for part in parts:
+                norms = total(pencil.layout.comm, part.weight**2 * part.factor.squares @ squares)
+                norms[order - 1] = max(norms[order - 1], norms[order:].sum())
+                result.append(np.sqrt(norms[:order]) / self.sigma[:order])
+        return np.array(result)
+
+    def hidden(self) -> float:
+        """The largest singular value that what Z lacks and what X lacks could make between them."""
+        z, x = (sum(part.weight * part.error * np.sqrt(part.factor.squares) for part in parts) for parts in self._parts)
+        return max(maximum(self._pencil.layout.comm, x * self._pencil.E().absolute_times(np.asarray(z))), 0.0)
+
+
+def _complete_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """With square U and Y: the directions that one factor has and the other does not see count too."""
+    size = max(matrix.shape)
+    if min(matrix.shape) == 0:
+        return np.eye(matrix.shape[0]), np.zeros(0), np.eye(matrix.shape[1])
+    U, sigma, Yt = svd(matrix)
+    if U.shape[1] < U.shape[0]:
+        U = np.hstack([U, np.linalg.qr(U, mode="complete")[0][:, len(sigma) : size]])
+    elif Yt.shape[0] < Yt.shape[1]:
+        Yt = np.vstack([Yt, np.linalg.qr(Yt.T, mode="complete")[0][:, len(sigma) : size].T])
+    return U, sigma, Yt

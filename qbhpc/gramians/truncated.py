@@ -1,0 +1,167 @@
+"""The truncated Gramians P₁ + γ² P₂ and Q₁ + γ² Q₂, to the accuracy that a goal needs.
+
+    A P₁ Eᵀ + E P₁ Aᵀ + B Bᵀ = 0        A P₂ Eᵀ + E P₂ Aᵀ + H (P₁ ⊗ P₁) Hᵀ + Σ N_k P₁ N_kᵀ = 0
+    Aᵀ Q₁ E + Eᵀ Q₁ A + Cᵀ C = 0        Aᵀ Q₂ E + Eᵀ Q₂ A + H² (P₁ ⊗ Q₁) H²ᵀ + Σ N_kᵀ Q₁ N_k = 0
+
+The two terms are solved for and compressed apart: on fine grids the quadratic one is 1e9 times B and
+would crowd it out.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from qbhpc.gramians.adi import ADI
+from qbhpc.gramians.assessment import Assessment, assess
+from qbhpc.gramians.cycles import Cycles
+from qbhpc.gramians.goal import Goal
+from qbhpc.gramians.hankel import Hankel, Part
+from qbhpc.gramians.sources import nonlinear_source
+from qbhpc.linalg.compression import finest_tolerance
+from qbhpc.linalg.pencil import Pencil
+from qbhpc.linalg.shifted import ShiftedSolver
+from qbhpc.linalg.solver_options import SolverOptions
+from qbhpc.linalg.spectrum import estimate_spectrum
+from qbhpc.linalg.tall import Tall
+from qbhpc.runtime.checks import check_count, check_number
+from qbhpc.runtime.monitor import phase, progress
+from qbhpc.systems.qbsystem import QBSystem
+
+# The first stage's errors pass through H, which may differentiate them, so it is this much more exact.
+_FIRST_STAGE_MARGIN = 30
+# Directions are dropped for good only this far below the expected need, as getting them back costs a restart.
+_RESERVE = 4
+# The singular values are assessed once the iteration is this near its target: in a cycle or two.
+_NEAR = 30
+
+
+@contextmanager
+def shift_cycles(
+    system: QBSystem, shift: float | None, options: SolverOptions | None, accuracy: float, max_steps: int
+) -> Iterator[Cycles]:
+    """Solvers and shifts for Lyapunov equations with A − shift·E, freed after the block. Collective."""
+    shift = system.shift if shift is None else shift
+    check_number("the shift", shift)
+    check_count("the step limit", max_steps)
+    with phase("analysis"):
+        solver = ShiftedSolver(Pencil(system._A, system._E, float(shift)), options or SolverOptions())
+    with solver:
+        with phase("spectrum"):
+            spectrum = estimate_spectrum(solver)
+        yield Cycles(solver, spectrum, accuracy, max_steps)
+
+
+class TruncatedGramians:
+    """The four iterations: `linear` for P₁ and Q₁, `quadratic` for P₂ and Q₂. All methods are collective.
+
+    `tolerance` is the scaled size below which the last stage drops directions. It starts as a guess, and
+    the stages start again with a smaller one if the singular values turn out to need that.
+    """
+
+    def __init__(self, system: QBSystem, cycles: Cycles) -> None:
+        self.system, self.cycles = system, cycles
+        self.linear: list[ADI] = []
+        self.quadratic: list[ADI] = []
+        self.tolerance: float | None = None
+        self.restarts = 0
+
+    def converge(self, goal: Goal) -> Assessment:
+        """Do the work that the goal still needs. What is already accurate enough is kept."""
+        finest = finest_tolerance(self.system._layout)
+        while True:
+            if not self.system.is_linear and not self.quadratic:
+                self._first_stage(goal)
+                self._start_second_stage()
+            elif not self.linear:
+                self.tolerance = self.tolerance or goal.accuracy**0.5 * 1e-3
+                self._start_first_stage(self.tolerance, target=max(self.tolerance, goal.accuracy**0.5 / 10))
+            with phase("quadratic Gramians" if self.quadratic else "linear Gramians"):
+                assessment = self._last_stage(goal)
+            assert self.tolerance is not None
+            if assessment.met or self.tolerance <= finest:
+                return assessment
+            self.tolerance = max(
+                finest, np.clip(assessment.targets.min() / _RESERVE, self.tolerance / 1e3, self.tolerance / 4)
+            )
+            progress(f"the singular values need more accuracy; starting again with tolerance {self.tolerance:.1e}")
+            del assessment
+            self.restarts += 1
+            self.linear, self.quadratic = self.linear if self.quadratic else [], []
+
+    def assess(self, goal: Goal) -> Assessment:
+        """The singular values for the goal's scaling, and their errors, from the factors as they are."""
+        for adi in (*self.linear, *self.quadratic):
+            adi.Z.compress()
+        weighted = [(self.linear, 1.0), (self.quadratic, goal.scaling)]
+        reach, observe = ([Part(s[k].Z, s[k].error, weight) for s, weight in weighted if s] for k in (0, 1))
+        return assess(self.cycles.solver.pencil, reach, observe, goal, self.cycles.spectrum.stiffness)
+
+    def summary(self) -> dict[str, Any]:
+        names = zip(("P1", "Q1", "P2", "Q2"), (*self.linear, *self.quadratic), strict=False)
+        return {
+            "equations": {name: adi.summary() for name, adi in names},
+            "tolerance": self.tolerance,
+            "restarts": self.restarts,
+            "stiffness": self.cycles.spectrum.stiffness,
+            "solver": self.cycles.solver.summary(),
+        }
+
+    def _start_first_stage(self, tolerance: float, target: float) -> None:
+        system = self.system
+        sides = ((system._B, False), (system._Ct, True))
+        self.linear = [ADI(Tall(system._layout, [rhs.copy()]), transposed, tolerance) for rhs, transposed in sides]
+        for adi in self.linear:
+            adi.target = max(target, adi.Z.tolerance)
+
+    def _first_stage(self, goal: Goal) -> None:
+        with phase("linear Gramians"):
+            if not self.linear:
+                self._start_first_stage(*[goal.accuracy**0.5 * 1e-5] * 2)
+            self.cycles.converge(self.linear)
+            self.tolerance = self.tolerance or self._guess_tolerance(goal)
+            needed = max(self.tolerance / _FIRST_STAGE_MARGIN, finest_tolerance(self.system._layout))
+            if self.linear[0].Z.tolerance > needed:
+                self._start_first_stage(needed, needed)
+                self.cycles.converge(self.linear)
+
+    def _guess_tolerance(self, goal: Goal) -> float:
+        """From the linear part. Its singular values fall faster, so its smallest ones would mislead."""
+        hankel = Hankel(self.cycles.solver.pencil, *([Part(adi.Z, adi.error)] for adi in self.linear))
+        sigma = hankel.sigma
+        order = min(goal.wanted(sigma), int(np.count_nonzero(sigma > 1e-6 * sigma.max(initial=0.0))))
+        sensitivity = hankel.sensitivities(order).max() if order else 1e3
+        guess = min(goal.accuracy**0.5 / sensitivity / _RESERVE, 1e-4 * self.system.n**0.5)
+        return max(float(guess), finest_tolerance(self.system._layout))
+
+    def _start_second_stage(self) -> None:
+        assert self.tolerance is not None
+        with phase("Hessian products"):
+            Z, X = (adi.Z.leading(self.tolerance / _FIRST_STAGE_MARGIN) for adi in self.linear)
+            quadratic = []
+            for other in (None, X):
+                source = nonlinear_source(self.system, Z, other, self.tolerance)
+                rhs = Tall(source.layout, source.blocks)
+                quadratic.append(ADI(rhs, other is not None, self.tolerance, source.dropped))
+                quadratic[-1].target *= _RESERVE
+                del source, rhs
+            self.quadratic = quadratic
+
+    def _last_stage(self, goal: Goal) -> Assessment:
+        """Cycle until the singular values meet the goal, or until only a smaller tolerance could help."""
+        stage = self.quadratic or self.linear
+        while True:
+            if all(adi.remainder <= _NEAR * adi.target for adi in stage):
+                assessment = self.assess(goal)
+                targets = assessment.targets.reshape(2, -1)[:, -1]
+                for adi, target in zip(stage, targets, strict=True):
+                    adi.target = max(target, adi.truncation, finest_tolerance(adi.layout))
+                if assessment.met or all(adi.finished for adi in stage):
+                    return assessment
+                if assessment.complete and assessment.truncation.max(initial=0.0) < 0.3:
+                    # The targets have settled, so what lies far below them need not be carried along.
+                    for adi, target in zip(stage, targets, strict=True):
+                        adi.Z.tolerance = max(adi.Z.tolerance, target / 2)
+                del assessment
+            self.cycles.advance(stage)
