@@ -1,0 +1,1 @@
+"""Time integration, errors, stability, energy bounds and plots. Private."""

@@ -1,0 +1,76 @@
+"""Square-root balanced truncation."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from qbhpc.gramians.assessment import Assessment
+from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_STEPS, Goal
+from qbhpc.gramians.truncated import TruncatedGramians, shift_cycles
+from qbhpc.linalg.solver_options import SolverOptions
+from qbhpc.reductors.reduction import Reduction, conclude
+from qbhpc.runtime.errors import NumericalError
+from qbhpc.runtime.monitor import monitored, phase, warn
+from qbhpc.systems.qbsystem import QBSystem
+
+
+def balanced_truncation(
+    system: QBSystem,
+    order: int | None = None,
+    *,
+    tol: float | None = None,
+    shift: float | None = None,
+    scaling: float = 1.0,
+    accuracy: float = DEFAULT_ACCURACY,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    solver: SolverOptions | None = None,
+) -> Reduction:
+    """Reduce by square-root balancing of the truncated Gramians (Benner and Goyal, Algorithm 2). Collective.
+
+    order, tol: keep this many singular values, or those above tol·σ₁. The default is order 20.
+    shift: the Gramians are those of A − shift·E, which must be stable. The default is the system's.
+    scaling: γ in P₁ + γ² P₂, the size of input that the model is tuned for.
+    accuracy: the relative error allowed in each retained singular value.
+    max_steps: the most ADI steps for one equation.
+    """
+    goal = Goal(order, tol, scaling, accuracy)
+    with monitored(system.comm):
+        with shift_cycles(system, shift, solver, accuracy, max_steps) as cycles:
+            gramians = TruncatedGramians(system, cycles)
+            assessment = gramians.converge(goal)
+            details = gramians.summary()
+        return truncate(system, assessment, goal, "bt", {"shift": cycles.solver.pencil.shift}, details)
+
+
+def truncate(
+    system: QBSystem,
+    assessment: Assessment,
+    goal: Goal,
+    method: str,
+    options: dict[str, Any],
+    details: dict[str, Any],
+) -> Reduction:
+    """The reduced model for assessed Gramians, with warnings where they fall short of the goal. Collective."""
+    order, errors, sigma = assessment.order, assessment.errors, assessment.hankel.sigma
+    if order == 0:
+        raise NumericalError(
+            "every singular value is zero: no state is both reached by the inputs and seen by the outputs, "
+            "as far as these Gramians tell. Check B and C."
+        )
+    if order < goal.wanted(sigma) and goal.order is not None:
+        warn(
+            f"the order is {order}, not {goal.order}: only {order} singular value(s) stand above round-off. "
+            "The other states are not reachable or not observable."
+        )
+    trusted = int(np.cumprod(errors <= 2 * goal.accuracy).sum())
+    if trusted < order:
+        warn(
+            f"round-off limits the accuracy: only {trusted} of the {order} singular values are within "
+            f"{goal.accuracy:g}, and the others may be off by {errors.max():.1g}, relative. "
+            + ("A lower order avoids this." if trusted else "The system is too stiff or too badly scaled.")
+        )
+    with phase("balancing"):
+        V, W = assessment.hankel.bases(order)
+    details = {"singular_value_errors": errors, "trusted_singular_values": trusted, **details}
+    return conclude(system, V, W, method, {**asdict(goal), **options}, details, sigma)

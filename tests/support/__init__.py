@@ -1,0 +1,1 @@
+"""Independent solvers and small helpers that several tests share."""
