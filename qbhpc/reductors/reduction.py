@@ -18,7 +18,7 @@ REPORT_VERSION = 1
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Reduction:
-    """`rom` and `report` are the same on every rank. V and W are this rank's rows of the bases.
+    """`rom` and `report` are the same on every rank. V and W are the rows `system.rows` of the bases.
 
     The full state is about V times the reduced one, and Wᵀ E V = I. `report` is ready for JSON.
     """
@@ -70,6 +70,7 @@ def conclude(
             **monitor.summary(),
         }
         provenance["warnings"] = report["warnings"]
+        V, W = system._to_user_order(V), system._to_user_order(W)
         return Reduction(replace(rom, provenance=plain(provenance)), V, W, plain(report))
 
 
@@ -82,6 +83,7 @@ def _sizes(system: QBSystem) -> dict[str, Any]:
         "mass_matrix": system._E is not None,
         "hessian_entries": 0 if system._hessian is None else system._hessian.nnz,
         "bilinear_terms": sum(N is not None for N in system._N),
+        **({} if system._source is None else {"source": system._source}),
     }
 
 

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from qbhpc.linalg.layout import RowLayout
+from qbhpc.linalg.ordering import Renumbering
 from qbhpc.linalg.sparse import to_petsc
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.checks import check_number
@@ -54,6 +55,9 @@ class QBSystem:
             raise InputError(f"A is {shape_text(a.shape)}, but must be square and not empty.")
         layout = RowLayout.of(A) if from_petsc else RowLayout.even(a.shape[0], comm)
         self._layout = layout
+        # For a system read from a file: the way back to the file's ordering if it was partitioned, and its origin.
+        self._user_order: Renumbering | None = None
+        self._source: dict[str, Any] | None = None
 
         # This rank's rows of B and of Cᵀ.
         self._B, self._Ct = self._tall("B", B), self._tall("C", C)
@@ -107,6 +111,14 @@ class QBSystem:
 
     def __repr__(self) -> str:
         return f"<QBSystem {self.name!r}: {self.n} states, {self.inputs} inputs, {self.outputs} outputs>"
+
+    def _to_user_order(self, block: Array) -> Array:
+        """This rank's rows of a tall block, from the ordering of the system's Mats to the user's. Collective."""
+        return block if self._user_order is None else self._user_order.forward(block)
+
+    def _from_user_order(self, block: Array) -> Array:
+        """The inverse of `_to_user_order`. Collective."""
+        return block if self._user_order is None else self._user_order.backward(block)
 
     def _square(self, name: str, matrix: Any) -> Any:
         entries = entries_of(name, matrix, self.comm)
