@@ -1,0 +1,147 @@
+"""Tables of input samples, as spreadsheets, scripts and instruments save them."""
+
+import codecs
+import csv
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from qbhpc.runtime.arrays import Array
+from qbhpc.runtime.errors import InputError
+
+_LARGEST = 1 << 28
+_MARKS = (
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+)
+_SPELLINGS = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", **dict.fromkeys("\ufeff\u200b\x1a")})
+_NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eEdD][+-]?[0-9]+)?")
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_TIME = re.compile(r"(t|time)(?![a-z0-9])")
+
+Row = tuple[int, list[str]]
+
+
+def read_samples(path: str | Path, inputs: int) -> tuple[Array, Array]:
+    """The times, which never decrease, and the samples × inputs values."""
+    try:
+        return _table(_decoded(Path(path)), inputs)
+    except OSError as error:
+        raise InputError(f"cannot read the input {path}: {error.strerror}.") from None
+    except (InputError, csv.Error) as error:
+        raise InputError(f"cannot read the input {path}: {error}") from None
+
+
+def _decoded(path: Path) -> str:
+    with path.open("rb") as file:
+        raw = file.read(_LARGEST + 1)
+    if len(raw) > _LARGEST:
+        raise InputError(f"it is larger than {_LARGEST >> 20} MB. Thin out the samples.")
+    encoding = next((name for marks, name in _MARKS if raw.startswith(marks)), "utf-8")
+    if encoding == "utf-8" and raw[:200].count(0) > len(raw[:200]) // 3:
+        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        # Digits are the same in every code page, and only the header has other characters.
+        text = raw.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError("it is not text. Save it as CSV.")
+    return text.translate(_SPELLINGS)
+
+
+def _table(text: str, inputs: int) -> tuple[Array, Array]:
+    lines = [(number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;|"')]
+    data = [(number, line) for number, line in lines if not line.lstrip(' \t"').startswith(("#", "%", "//"))]
+    delimiter = _delimiter([line for _, line in data])
+    rows = [(number, _cells(line, delimiter)) for number, line in data]
+    first = next((k for k, (_, cells) in enumerate(rows) if _starts_with_number(cells)), len(rows))
+    rows = rows[first:]
+    if len(rows) < 2:
+        raise InputError("it has fewer than two rows of numbers. Each row needs a time, then a value for each input.")
+    # NumPy writes the header as a comment, and some programs put a row of units below it.
+    above = [_cells(line.lstrip("#% "), delimiter) for number, line in lines if number < rows[0][0]]
+    columns = _columns(rows, above[::-1][:2], inputs)
+    rows = [(number, [cells[k] if k < len(cells) else "" for k in columns]) for number, cells in rows]
+    _check_decimal_marks(rows, delimiter)
+    table = np.array([[_number(cell, number) for cell in cells] for number, cells in rows])
+    for k in np.flatnonzero(table[1:, 0] < table[:-1, 0])[:1]:
+        raise InputError(
+            f"the time goes back from {table[k, 0]:g} to {table[k + 1, 0]:g} on line {rows[k + 1][0]}. "
+            "Sort the rows by time, and put the time first or head its column t."
+        )
+    return table[:, 0], table[:, 1:]
+
+
+def _delimiter(lines: list[str]) -> str | None:
+    """The first under which most of the last rows are several numbers. None stands for blanks."""
+    candidates = (";", "\t", "|", ",", None)
+
+    def score(delimiter: str | None) -> int:
+        rows = [[cell for cell in _cells(line, delimiter) if cell] for line in lines[-50:]]
+        numbers = [sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) for cells in rows]
+        return sum((count > 1) + (1 < count == len(cells)) for count, cells in zip(numbers, rows, strict=True))
+
+    best = max(candidates, key=score)
+    return best if score(best) else next((mark for mark in candidates[:-1] if lines and str(mark) in lines[-1]), None)
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    cells = line.split() if delimiter is None else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return [cell.strip(" \t\"'") for cell in cells or []]
+
+
+def _starts_with_number(cells: list[str]) -> bool:
+    filled = [cell for cell in cells if cell]
+    return len(filled) > 1 and bool(_NUMBER.fullmatch(filled[0]))
+
+
+def _columns(rows: list[Row], headers: list[list[str]], inputs: int) -> list[int]:
+    """Where the time and each input stand: by name if the header has t or u1, u2, …, else in order."""
+    filled = sorted({k for _, cells in rows for k, cell in enumerate(cells) if cell})
+    names: dict[int, str] = {}
+    for header in headers:
+        if len(header) > filled[-1] and any(_TIME.match(cell.lower()) for cell in header) and not names:
+            names = {k: header[k].lower() for k in filled}
+    clocks = [k for k, name in names.items() if _TIME.match(name)]
+    # Beside "time", a column T is a temperature.
+    time = min(clocks, key=lambda k: not names[k].startswith("time"), default=filled[0])
+    others = [k for k in filled if k != time and not (k < time and names.get(k) in ("", "index"))]
+    named = [[k for k in others if re.match(rf"u_?{i}(?!\w)", names.get(k, ""))] for i in range(1, inputs + 2)]
+    if [len(found) for found in named] == [1] * inputs + [0]:
+        others = [found[0] for found in named[:-1]]
+    if len(others) != inputs:
+        number = max(rows, key=lambda row: sum(map(bool, row[1])))[0]
+        raise InputError(
+            f"line {number} has {len(others)} column(s) beside the time, but the system has {inputs} input(s). "
+            "Head the columns t, u1, u2, … to choose among them. With decimal commas, separate them by semicolons."
+        )
+    return [time, *others]
+
+
+def _check_decimal_marks(rows: list[Row], delimiter: str | None) -> None:
+    """Refuse a file in which a point or a comma could be separating thousands."""
+    cells = [(number, cell) for number, row in rows for cell in row if _NUMBER.fullmatch(cell)]
+    points, commas = ([(number, cell) for number, cell in cells if mark in cell] for mark in ".,")
+    if points and commas:
+        raise InputError(
+            f"line {points[0][0]} has {points[0][1]} but line {commas[0][0]} has {commas[0][1]}. "
+            "Use one decimal mark, and no thousands separators."
+        )
+    doubtful = commas or (points if delimiter == ";" else [])
+    if doubtful and all(_GROUPED.fullmatch(cell) for _, cell in doubtful):
+        raise InputError(
+            f"{doubtful[0][1]} on line {doubtful[0][0]} could have decimals or thousands. "
+            "Save the file with commas between the columns, decimal points, and no thousands separators."
+        )
+
+
+def _number(cell: str, line: int) -> float:
+    if not cell:
+        raise InputError(f"line {line} lacks a value. Fill it in, or delete the row.")
+    value = float(cell.lower().replace(",", ".").replace("d", "e")) if _NUMBER.fullmatch(cell) else math.nan
+    if not math.isfinite(value):
+        raise InputError(f"{cell[:40]!r} on line {line} is not a plain finite number. Correct it, or delete the row.")
+    return value
