@@ -1,0 +1,132 @@
+"""The fixed-point iteration of TQB-IRKA, which for a linear system is IRKA.
+
+With the current reduced model (Â, Ĥ, N̂, B̂, Ĉ), the next one is the projection on V₁ + γ² V₂ and W₁ + γ² W₂:
+
+    A V₁ + E V₁ Âᵀ + B B̂ᵀ = 0        A V₂ + E V₂ Âᵀ + H (V₁ ⊗ V₁) Ĥᵀ + Σ N_k V₁ N̂_kᵀ = 0
+    Aᵀ W₁ + Eᵀ W₁ Â + Cᵀ Ĉ = 0       Aᵀ W₂ + Eᵀ W₂ Â + 2 H² (V₁ ⊗ W₁) Ĥ²ᵀ + Σ N_kᵀ W₁ N̂_k = 0
+"""
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qbhpc.gramians.cycles import Cycles
+from qbhpc.gramians.goal import Goal
+from qbhpc.gramians.truncated import TruncatedGramians
+from qbhpc.linalg.shifted import ShiftedSolver
+from qbhpc.linalg.solver_group import SingularShift
+from qbhpc.linalg.sparse import SparseOperator
+from qbhpc.linalg.spectrum import unstable
+from qbhpc.reductors.bases import paired, span, widened
+from qbhpc.reductors.modal import Modal
+from qbhpc.reductors.projection import biorthogonalise, project
+from qbhpc.runtime.arrays import Array
+from qbhpc.runtime.collective import on_root
+from qbhpc.runtime.errors import NumericalError
+from qbhpc.runtime.monitor import phase, progress
+from qbhpc.systems.qbsystem import QBSystem
+
+# Of the singular values behind the first model, which is only a guess.
+START_ACCURACY = 1e-2
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """All that one iteration hands to the next, the same on every rank. `changes` are those of the poles."""
+
+    model: Modal
+    changes: tuple[float, ...] = ()
+
+    def converged(self, accuracy: float) -> bool:
+        return bool(self.changes) and self.changes[-1] <= accuracy
+
+    def summary(self, accuracy: float) -> dict[str, Any]:
+        return {"converged": self.converged(accuracy), "iterations": len(self.changes), "changes": self.changes}
+
+    def shortfall(self, name: str, accuracy: float) -> str:
+        return (
+            f"{name} did not converge in {len(self.changes)} iteration(s): its poles still change by "
+            f"{self.changes[-1]:.1e}, relative (at best {min(self.changes):.1e}), and {accuracy:g} was asked for."
+        )
+
+
+def linear_part(system: QBSystem) -> QBSystem:
+    """The system without H and N_k. It shares the system's Mats, so it must not be destroyed."""
+    linear = copy.copy(system)
+    linear._hessian, linear._N = None, [None] * system.inputs
+    return linear
+
+
+def balanced_start(system: QBSystem, cycles: Cycles, order: int, scaling: float) -> Iterate:
+    """A rough balanced truncation: deterministic, near the optimum, and of no higher order than exists. Collective."""
+    assessment = TruncatedGramians(system, cycles).converge(Goal(order, None, scaling, START_ACCURACY))
+    if assessment.order == 0:
+        raise NumericalError(
+            f"the {'linear part of the ' * system.is_linear}system has no state that is both reached by the inputs "
+            "and seen by the outputs, so there are no poles to start from. Check B and C, or try --method bt."
+        )
+    with phase("balancing"):
+        return Iterate(_modal(system, cycles.solver, *assessment.hankel.bases(assessment.order)))
+
+
+def iterate(
+    system: QBSystem, solver: ShiftedSolver, state: Iterate, scaling: float, accuracy: float, max_iterations: int
+) -> tuple[Iterate, Array, Array]:
+    """Until the poles settle or the limit is reached. Also returns the bases of the last model. Collective."""
+    with phase("pole iteration"):
+        while True:
+            solver.keep()
+            try:
+                V, W = _next_bases(system, solver, state.model, scaling)
+            except SingularShift as error:
+                raise unstable(-error.shift, solver.pencil.shift) from None
+            model = _modal(system, solver, V, W)
+            change = on_root(system.comm, _change, state.model, model)
+            state = Iterate(model, (*state.changes, change))
+            done = np.log(np.clip(change, accuracy, 1)) / np.log(accuracy)
+            progress(f"iteration {len(state.changes)}, poles change by {change:.1e}", float(done))
+            if state.converged(accuracy) or len(state.changes) >= max_iterations:
+                return state, V, W
+
+
+def _modal(system: QBSystem, solver: ShiftedSolver, V: Array, W: Array) -> Modal:
+    rom = project(system, V, biorthogonalise(system, V, W))
+    return on_root(system.comm, Modal.of, rom, solver.pencil.shift)
+
+
+def _next_bases(system: QBSystem, solver: ShiftedSolver, model: Modal, scaling: float) -> tuple[Array, Array]:
+    layout, pencil, bases = solver.layout, solver.pencil, []
+    first = model.solve(solver, system._B @ model.B.T), model.solve(solver, system._Ct @ model.C, transposed=True)
+    sources = (None, None) if system.is_linear else _sources(system, model, *first)
+    for X, source, transposed in zip(first, sources, (False, True), strict=True):
+        basis = span(layout, X if source is None else X + scaling**2 * model.solve(solver, source, transposed))
+        if basis.shape[1] < model.order:
+            # A lifted model can start with more squared states than its few others have products. The
+            # places that fall free go to the derivatives of the linear part.
+            basis = widened(layout, basis, model.solve(solver, pencil.E(transposed) @ X, transposed), model.order)
+        bases.append(basis)
+    return paired(pencil, *bases)
+
+
+def _sources(system: QBSystem, model: Modal, V: Array, W: Array) -> tuple[Array, Array]:
+    r, hessian = model.order, system._hessian
+    F, G = np.zeros_like(V), np.zeros_like(W)
+    if hessian is not None:
+        F += hessian.contract(V, V, model.H.reshape(r, r * r).T)
+        G += 2 * hessian.mode2.contract(V, W, model.H.transpose(1, 0, 2).reshape(r * r, r))
+    for N, small in zip(system._N, model.N, strict=True):
+        if N is not None:
+            F += SparseOperator.of(N) @ V @ small.T
+            G += SparseOperator.of(N, transposed=True) @ W @ small
+    return F, G
+
+
+def _change(old: Modal, new: Modal) -> float:
+    """The furthest that a pole of one model is from all poles of the other, relative to its size."""
+    if old.order != new.order:
+        return 1.0
+    sizes = np.maximum(np.abs(old.poles)[:, None], np.abs(new.poles))
+    distances = np.abs(old.poles[:, None] - new.poles) / np.maximum(sizes, 1e-300)
+    return float(max(distances.min(axis=0).max(), distances.min(axis=1).max()))

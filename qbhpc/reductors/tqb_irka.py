@@ -1,0 +1,68 @@
+"""TQB-IRKA: reduced models that are nearly optimal in the truncated H2 norm."""
+
+from typing import Any
+
+from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_STEPS, DEFAULT_ORDER, Goal
+from qbhpc.gramians.limits import DEFAULT_MAX_ITERATIONS
+from qbhpc.gramians.truncated import shift_cycles
+from qbhpc.linalg.solver_options import SolverOptions
+from qbhpc.reductors.modal import with_conjugates
+from qbhpc.reductors.pole_iteration import START_ACCURACY, balanced_start, iterate
+from qbhpc.reductors.reduction import Reduction, conclude
+from qbhpc.runtime.arrays import Array
+from qbhpc.runtime.checks import check_count
+from qbhpc.runtime.errors import NumericalError
+from qbhpc.runtime.monitor import monitored, warn
+from qbhpc.systems.qbsystem import QBSystem
+
+
+def tqb_irka(
+    system: QBSystem,
+    order: int | None = None,
+    *,
+    shift: float | None = None,
+    scaling: float = 1.0,
+    accuracy: float = DEFAULT_ACCURACY,
+    max_iterations: int = DEFAULT_MAX_ITERATIONS,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    solver: SolverOptions | None = None,
+) -> Reduction:
+    """Reduce by TQB-IRKA (Benner, Goyal and Gugercin), started from a rough balanced truncation. Collective.
+
+    shift: the bases are those of A − shift·E, which must be stable. The default is the system's.
+    scaling: γ, the size of input that the model is tuned for.
+    accuracy: the iteration stops when no pole changes by more than this, relative.
+    max_iterations: NumericalError is raised if it has not stopped by then.
+    max_steps: the most ADI steps for one equation of the start.
+    """
+    goal = Goal(order, None, scaling, accuracy)
+    with monitored(system.comm):
+        V, W, options, details = settled_bases("TQB-IRKA", system, goal, shift, max_iterations, max_steps, solver)
+        return conclude(system, V, W, "tqb-irka", {**options, "scaling": scaling}, details)
+
+
+def settled_bases(
+    name: str,
+    system: QBSystem,
+    goal: Goal,
+    shift: float | None,
+    max_iterations: int,
+    max_steps: int,
+    solver: SolverOptions | None,
+) -> tuple[Array, Array, dict[str, Any], dict[str, Any]]:
+    """V and W at the iteration's fixed point, with the options and details for the report. Collective."""
+    check_count("the iteration limit", max_iterations)
+    order = goal.order or DEFAULT_ORDER
+    with shift_cycles(system, shift, solver, START_ACCURACY, max_steps) as cycles:
+        state = balanced_start(system, cycles, order, goal.scaling)
+        state, V, W = iterate(system, cycles.solver, state, goal.scaling, goal.accuracy, max_iterations)
+        shift, solves = cycles.solver.pencil.shift, cycles.solver.summary()
+    if not state.converged(goal.accuracy):
+        raise NumericalError(
+            f"{state.shortfall(name, goal.accuracy)}\nTry another --order, "
+            f"{'' if system.is_linear else 'a smaller --scaling, '}a larger --max-iterations, or --method bt."
+        )
+    if state.model.order < order and goal.order is not None:
+        warn(f"the order is {state.model.order}, not {order}: further states do not stand above round-off.")
+    details = {**state.summary(goal.accuracy), "points": with_conjugates(shift - state.model.poles), "solver": solves}
+    return V, W, {"order": goal.order, "accuracy": goal.accuracy, "shift": shift}, details
