@@ -13,13 +13,15 @@ import numpy as np
 from qbhpc.gramians.shifts import recombination
 from qbhpc.linalg.compression import Factor, finest_tolerance, leading_directions, row_scale
 from qbhpc.linalg.shifted import ShiftedSolver
-from qbhpc.linalg.tall import Tall, row_squares
+from qbhpc.linalg.tall import Tall, random_mixtures, row_squares
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import total
 from qbhpc.runtime.monitor import timed
 
-_COLUMNS_PER_GROUP = 16
-_RECENT_COLUMNS = 200
+SAMPLES = 2
+RECENT_COLUMNS = 200
+_THIN = 16
+_ENTRIES_PER_GROUP = 400_000
 
 
 class ADI:
@@ -32,17 +34,22 @@ class ADI:
 
     def __init__(self, rhs: Tall, transposed: bool, tolerance: float, rhs_error: float = 0.0) -> None:
         self.layout, self.transposed = rhs.layout, transposed
-        self.Z, self.W = Factor(rhs.layout, tolerance), rhs
+        self.Z, self.W = Factor(rhs.layout, tolerance), Tall(rhs.layout, rhs.blocks)
+        rhs.blocks = []
+        lost = rhs.lost if isinstance(rhs, Factor) else None
+        self.lost_samples = np.zeros((self.layout.local, SAMPLES)) if lost is None else lost
         squares = self._residual_squares()
         # The largest that each row of e^(At) W gets, against which the residual's rows are measured.
         self.envelope = np.sqrt(squares)
         self.rhs_squares = float(total(self.layout.comm, squares.sum()))
         self.lost, self.lost_squares = rhs_error, 0.0
         self.gain = np.inf if self.rhs_squares else 0.0
+        self.least_gain, self.expected = 0.3, 0.0
         self.target = self.Z.tolerance
         self.steps = 0
         self.history: list[dict[str, float]] = []
-        self.recent: list[Array] = []
+        # The latest columns of Z, kept only once slow convergence has called for Ritz values.
+        self.recent: list[Array] | None = None
         self.rank_residual()
 
     @property
@@ -53,7 +60,7 @@ class ADI:
     @property
     def remainder(self) -> float:
         """The estimated size of what further cycles would add to Z."""
-        return self.gain * self.residual if self.residual else 0.0
+        return self.gain * max(self.residual, self.expected) if self.residual else 0.0
 
     @property
     def truncation(self) -> float:
@@ -77,17 +84,20 @@ class ADI:
             "history": list(self.history),
         }
 
-    def begin_cycle(self, rate: float) -> None:
+    def begin_cycle(self, rate: float, everything: bool = False) -> None:
         """Choose the directions that a cycle, which damps by `rate`, must take on the way to the target."""
         threshold = max(rate * self.residual, min(self.target / self.gain, self.residual / 2))
-        self._active = int(np.count_nonzero(self.sizes > threshold))
+        self._active = int(np.count_nonzero(self.sizes > (0.0 if everything else threshold)))
+        # A residual that falls faster than this has lost some modes by luck, and may hide the others.
+        self._expected = rate * self.residual / 2
         self._added, self._peaks = np.zeros((2, self.layout.local))
 
     def step(self, solver: ShiftedSolver, shifts: Sequence[complex], accuracy: float) -> None:
         """Apply a batch of shifts. `accuracy` is the relative error that Krylov solves may leave in the result."""
         T, update = recombination(shifts)
         speeds = [2 * abs(p) for p in shifts for _ in range(2 if p.imag else 1)]
-        width = _COLUMNS_PER_GROUP * max(1, solver.groups // len(shifts))
+        columns = np.clip(_ENTRIES_PER_GROUP // self.layout.n, 4, 128)
+        width = int(columns) * max(1, solver.groups // len(shifts))
         # What is truncated counts squared, but what a solve gets wrong counts in full.
         solve_error = self.target * accuracy**0.5
         squares = np.zeros((len(T), self.layout.local))
@@ -107,12 +117,11 @@ class ADI:
                     for k in range(len(T)):
                         new = (T[: k + 1, k] @ V[: k + 1]).reshape(W.shape)
                         squares[k] += row_squares(new)
-                        if start == 0:
-                            self.recent.append(new[:, :2].copy())
+                        if start == 0 and self.recent is not None:
+                            self.recent = [*self.recent[1 - RECENT_COLUMNS // 2 :], new[:, :2].copy()]
                         self.Z.add(new)
         self._added += squares.sum(axis=0)
         self._peaks = np.maximum(self._peaks, (squares * np.c_[speeds]).max(axis=0))
-        self.recent = self.recent[-_RECENT_COLUMNS // 2 :]
         self.steps += len(T)
 
     def end_cycle(self, solver: ShiftedSolver) -> float:
@@ -125,7 +134,7 @@ class ADI:
         added = float(total(comm, self._added @ self.Z.scale() ** -2))
         taken = before[: self._active] @ before[: self._active]
         gone = float(np.clip(before @ before - self.sizes @ self.sizes, 0.01 * taken, taken))
-        self.gain = max(float(np.sqrt(added / gone)), 0.3)
+        self.gain, self.expected = max(float(np.sqrt(added / gone)), self.least_gain), self._expected
         self.history.append(
             {
                 "steps": self.steps,
@@ -134,15 +143,21 @@ class ADI:
                 "scaled_residual": self.residual**2 / self.layout.n,
             }
         )
-        return self.residual / before[0]
+        # In the first cycle the residual spreads to more rows, so its scaled size says little.
+        return self.residual / before[0] if len(self.history) > 1 else self.history[0]["residual"] ** 0.5
+
+    def samples(self) -> Array:
+        """Random mixtures of the residual and of all that was dropped from it: a sample of the error's source."""
+        return self.W.times(random_mixtures(self.W.width + 1, SAMPLES)[1:]) + self.lost_samples
 
     def rank_residual(self) -> None:
         """Turn W into its principal directions, the largest first."""
         comm, scale = self.layout.comm, row_scale(self.layout, self.envelope)
-        tolerance = max(self.Z.tolerance / 4, finest_tolerance(self.layout))
+        # Dropping from a thin residual would save nothing.
+        tolerance = max(self.Z.tolerance / 2 * (self.W.width > _THIN), finest_tolerance(self.layout))
         before = float(total(comm, self._residual_squares().sum()))
         directions, self.sizes, dropped = leading_directions(self.W, scale, tolerance, self.W.width)
-        self.W.rotate(directions)
+        self.W.rotate(directions, self.lost_samples)
         self._squares = float(total(comm, self._residual_squares().sum()))
         self.lost = max(self.lost, dropped)
         self.lost_squares += max(before - self._squares, 0.0)

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.linalg as la
 
 from qbhpc.gramians import shifts
-from qbhpc.gramians.adi import ADI
-from qbhpc.linalg.compression import orthonormal_basis
+from qbhpc.gramians.adi import ADI, RECENT_COLUMNS
+from qbhpc.linalg.compression import finest_tolerance, orthonormal_basis
 from qbhpc.linalg.pencil import Pencil
 from qbhpc.linalg.shifted import ShiftedSolver
 from qbhpc.linalg.solver_group import SingularShift
@@ -37,31 +37,56 @@ class Cycles:
 
     def converge(self, iterations: Sequence[ADI]) -> None:
         """Cycle until every iteration has reached its target, and compress the factors."""
-        while self.advance(iterations):
+        while self.advance(iterations) or not self.verify(iterations):
             pass
         for adi in iterations:
             adi.Z.compress()
 
-    def advance(self, iterations: Sequence[ADI]) -> bool:
-        """One cycle on the iterations that have not reached their targets. False if all have."""
+    def verify(self, iterations: Sequence[ADI]) -> bool:
+        """Test the error estimates by solving for a sample of what the iterations have left out.
+
+        They assume that what is left acts like what was taken, which a weakly excited slow or lightly
+        damped mode does not. An estimate that fails is raised, and the result is False.
+        """
+        probes = [ADI(Tall(adi.layout, [adi.samples()]), adi.transposed, 1e-3) for adi in iterations]
+        while running := [p for p in probes if p.residual and not (p.history and p.history[-1]["residual"] < 0.1)]:
+            self._cycle(running, everything=True)
+        holds = True
+        for adi, probe in zip(iterations, probes, strict=True):
+            size = float(total(adi.layout.comm, probe.Z.squares @ adi.Z.scale() ** -2)) ** 0.5
+            # The sample measures all directions together, and the estimate only the largest.
+            size /= max(3.0, adi.W.width**0.5)
+            claimed = adi.gain * max(adi.residual, adi.expected, adi.lost)
+            if size > 2 * max(adi.error, claimed, finest_tolerance(adi.layout)) and claimed > 0:
+                adi.gain = adi.least_gain = adi.gain * size / claimed
+                holds = False
+        return holds
+
+    def advance(self, iterations: Sequence[ADI], everything: bool = False) -> bool:
+        """One cycle on the iterations that have not reached their targets. False if all have.
+
+        With `everything`, the cycle takes all directions of the residuals, not only the largest.
+        """
         running = [adi for adi in iterations if not adi.finished]
         if not running:
             return False
+        self._cycle(running, everything)
+        self._show(running)
+        return True
+
+    def _cycle(self, running: Sequence[ADI], everything: bool) -> None:
         for adi in running:
-            adi.begin_cycle(self.rate)
+            adi.begin_cycle(self.rate, everything)
         cycle = [self._real, self._extra] if self._extra else [self._real]
         for batch in (batch for part in cycle for batch in shifts.batches(part, self.solver.groups)):
             for adi in running:
                 self._step(adi, batch)
             self.pause()
-        slow = [adi for adi in running if adi.end_cycle(self.solver) > 2.5 * self.rate]
-        self._show(running)
+        # Real shifts suit a symmetric pencil, unless it is unstable or its spectrum was misjudged.
+        limit = 0.6 if self.solver.pencil.symmetric else min(3 * self.rate, 0.6)
+        slow = [adi for adi in running if adi.end_cycle(self.solver) > limit and adi.residual]
         if slow:
             self._adapt(slow)
-        for adi in running:
-            if adi not in slow and not self._extra:
-                adi.recent = []
-        return True
 
     def _step(self, adi: ADI, batch: list[complex]) -> None:
         if adi.steps >= self.max_steps:
@@ -98,7 +123,9 @@ def _residual_modes(pencil: Pencil, adi: ADI) -> tuple[Array, Array]:
     Raises if one of them is an eigenvalue that no shift can damp.
     """
     layout, comm = pencil.layout, pencil.layout.comm
-    leading = next(adi.W.panels(8))
+    leading = adi.W.columns(0, 8)
+    if adi.recent is None:
+        adi.recent = [adi.Z.columns(adi.Z.width - RECENT_COLUMNS // 2, adi.Z.width)]
     U = orthonormal_basis(Tall(layout, [*adi.recent, leading[:, :2]]), 1e-10)
     AU, EU = pencil.A(adi.transposed) @ U, pencil.E(adi.transposed) @ U
     projected = [inner(layout, EU, block) for block in (AU, EU, leading)]

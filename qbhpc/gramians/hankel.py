@@ -34,7 +34,7 @@ class Hankel:
         layout = pencil.layout
         self._Z, self._X = (Tall(layout, [b for part in parts for b in part.factor.blocks]) for parts in self._parts)
         right, left = (np.concatenate([np.full(p.factor.width, p.weight) for p in parts]) for parts in self._parts)
-        products = [self._X.inner(pencil.E() @ panel) for panel in self._Z.panels(64)]
+        products = [self._X.inner(pencil.E() @ panel) for panel in self._Z.panels(max(24, 2_000_000 // layout.n))]
         matrix = left[:, None] * np.hstack([np.zeros((len(left), 0)), *products]) * right
         U, sigma, Yt = on_root(layout.comm, _complete_svd, matrix)
         self._U, self._Y = left[:, None] * U, right[:, None] * Yt.T

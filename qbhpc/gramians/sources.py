@@ -1,5 +1,8 @@
 """The right-hand sides that the quadratic and bilinear terms give the Lyapunov equations."""
 
+import numpy as np
+
+from qbhpc.gramians.adi import SAMPLES
 from qbhpc.linalg.compression import Factor
 from qbhpc.linalg.sparse import SparseOperator
 from qbhpc.runtime.arrays import Array
@@ -12,7 +15,7 @@ def nonlinear_source(system: QBSystem, Z: Array, X: Array | None, tolerance: flo
     Without X:  F Fᵀ = H (P ⊗ P) Hᵀ + Σ N_k P N_kᵀ,      P = Z Zᵀ.
     With X:     F Fᵀ = H² (P ⊗ Q) H²ᵀ + Σ N_kᵀ Q N_k,    Q = X Xᵀ.
     """
-    source, hessian = Factor(system._layout, tolerance), system._hessian
+    source, hessian = Factor(system._layout, tolerance, SAMPLES), system._hessian
     for N in system._N:
         if N is not None:
             source.add_significant(SparseOperator.of(N, transposed=X is not None) @ (Z if X is None else X))
@@ -21,3 +24,20 @@ def nonlinear_source(system: QBSystem, Z: Array, X: Array | None, tolerance: flo
             source.add_significant(panel)
     source.compress()
     return source
+
+
+def sampled_source(system: QBSystem, Z: Array, X: Array | None, samples: int) -> Array:
+    """A few columns Y for which Y Yᵀ is an unbiased estimate of F Fᵀ, at one Hessian product each. Collective."""
+    rng, other = np.random.default_rng(0), Z if X is None else X
+    result = np.zeros((system._layout.local, samples))
+
+    def mixed(factor: Array) -> Array:
+        return factor @ rng.standard_normal((factor.shape[1], samples))
+
+    for N in system._N:
+        if N is not None:
+            result += SparseOperator.of(N, transposed=X is not None) @ mixed(other)
+    if system._hessian is not None:
+        hessian, left, right = system._hessian if X is None else system._hessian.mode2, mixed(Z), mixed(other)
+        result += np.hstack([hessian.apply(left[:, [k]], right[:, [k]]) for k in range(samples)])
+    return result / samples**0.5

@@ -16,9 +16,9 @@ import numpy as np
 from qbhpc.gramians.adi import ADI
 from qbhpc.gramians.assessment import Assessment, assess
 from qbhpc.gramians.cycles import Cycles
-from qbhpc.gramians.goal import Goal
-from qbhpc.gramians.hankel import Hankel, Part
-from qbhpc.gramians.sources import nonlinear_source
+from qbhpc.gramians.goal import DEFAULT_ORDER, Goal
+from qbhpc.gramians.hankel import Part
+from qbhpc.gramians.sources import nonlinear_source, sampled_source
 from qbhpc.linalg.compression import finest_tolerance
 from qbhpc.linalg.pencil import Pencil
 from qbhpc.linalg.shifted import ShiftedSolver
@@ -32,9 +32,9 @@ from qbhpc.systems.qbsystem import QBSystem
 # The first stage's errors pass through H, which may differentiate them, so it is this much more exact.
 _FIRST_STAGE_MARGIN = 30
 # Directions are dropped for good only this far below the expected need, as getting them back costs a restart.
-_RESERVE = 4
+_RESERVE = 2
 # The singular values are assessed once the iteration is this near its target: in a cycle or two.
-_NEAR = 30
+_NEAR = 12
 
 
 @contextmanager
@@ -76,7 +76,7 @@ class TruncatedGramians:
                 self._start_second_stage()
             elif not self.linear:
                 self.tolerance = self.tolerance or goal.accuracy**0.5 * 1e-3
-                self._start_first_stage(self.tolerance, target=max(self.tolerance, goal.accuracy**0.5 / 10))
+                self._start_first_stage(self.tolerance, target=max(self.tolerance, goal.accuracy**0.5))
             with phase("quadratic Gramians" if self.quadratic else "linear Gramians"):
                 assessment = self._last_stage(goal)
             assert self.tolerance is not None
@@ -118,22 +118,37 @@ class TruncatedGramians:
     def _first_stage(self, goal: Goal) -> None:
         with phase("linear Gramians"):
             if not self.linear:
-                self._start_first_stage(*[goal.accuracy**0.5 * 1e-5] * 2)
-            self.cycles.converge(self.linear)
-            self.tolerance = self.tolerance or self._guess_tolerance(goal)
+                self._start_first_stage(goal.accuracy**0.5 * 1e-7, target=goal.accuracy**0.5 * 1e-3)
+            while self.cycles.advance(self.linear):
+                pass
+        if self.tolerance is None:
+            with phase("pilot"):
+                self.tolerance = self._pilot(goal)
+        with phase("linear Gramians"):
             needed = max(self.tolerance / _FIRST_STAGE_MARGIN, finest_tolerance(self.system._layout))
-            if self.linear[0].Z.tolerance > needed:
+            if max(adi.truncation for adi in self.linear) > needed:
                 self._start_first_stage(needed, needed)
-                self.cycles.converge(self.linear)
+            for adi in self.linear:
+                adi.target, adi.Z.tolerance = needed, max(adi.Z.tolerance, needed / _FIRST_STAGE_MARGIN)
+            self.cycles.converge(self.linear)
 
-    def _guess_tolerance(self, goal: Goal) -> float:
-        """From the linear part. Its singular values fall faster, so its smallest ones would mislead."""
-        hankel = Hankel(self.cycles.solver.pencil, *([Part(adi.Z, adi.error)] for adi in self.linear))
-        sigma = hankel.sigma
-        order = min(goal.wanted(sigma), int(np.count_nonzero(sigma > 1e-6 * sigma.max(initial=0.0))))
-        sensitivity = hankel.sensitivities(order).max() if order else 1e3
-        guess = min(goal.accuracy**0.5 / sensitivity / _RESERVE, 1e-4 * self.system.n**0.5)
-        return max(float(guess), finest_tolerance(self.system._layout))
+    def _pilot(self, goal: Goal) -> float:
+        """Guess the tolerance from one cycle on a few random mixtures of the second stage's columns."""
+        system, layout = self.system, self.system._layout
+        Z, X = (adi.Z.leading(0.0) for adi in self.linear)
+        samples = int(np.clip((goal.order or DEFAULT_ORDER) // 3, 4, 24))
+        pilots = [
+            ADI(Tall(layout, [sampled_source(system, Z, other, samples)]), other is not None, 0.0)
+            for other in (None, X)
+        ]
+        del Z, X
+        self.cycles.advance(pilots, everything=True)
+        reach, observe = (
+            [Part(adi.Z, 0.0), Part(pilot.Z, 0.0, goal.scaling)] for adi, pilot in zip(self.linear, pilots, strict=True)
+        )
+        assessment = assess(self.cycles.solver.pencil, reach, observe, goal, self.cycles.spectrum.stiffness)
+        guess = assessment.targets[1::2].min() if assessment.complete and assessment.order else 1e-6
+        return float(np.clip(guess / _RESERVE, finest_tolerance(layout), 1e-4 * max(system.n, 1e3) ** 0.5))
 
     def _start_second_stage(self) -> None:
         assert self.tolerance is not None
@@ -142,10 +157,8 @@ class TruncatedGramians:
             quadratic = []
             for other in (None, X):
                 source = nonlinear_source(self.system, Z, other, self.tolerance)
-                rhs = Tall(source.layout, source.blocks)
-                quadratic.append(ADI(rhs, other is not None, self.tolerance, source.dropped))
+                quadratic.append(ADI(source, other is not None, self.tolerance, source.dropped))
                 quadratic[-1].target *= _RESERVE
-                del source, rhs
             self.quadratic = quadratic
 
     def _last_stage(self, goal: Goal) -> Assessment:
@@ -157,6 +170,8 @@ class TruncatedGramians:
                 targets = assessment.targets.reshape(2, -1)[:, -1]
                 for adi, target in zip(stage, targets, strict=True):
                     adi.target = max(target, adi.truncation, finest_tolerance(adi.layout))
+                if assessment.met and not self.cycles.verify(stage):
+                    continue
                 if assessment.met or all(adi.finished for adi in stage):
                     return assessment
                 if assessment.complete and assessment.truncation.max(initial=0.0) < 0.3:

@@ -11,7 +11,7 @@ import scipy.linalg as la
 
 from qbhpc.linalg import kernels
 from qbhpc.linalg.layout import RowLayout
-from qbhpc.linalg.tall import Tall, row_squares
+from qbhpc.linalg.tall import Tall, random_mixtures, row_squares
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.collective import maximum, on_root, total, total_on_root
 from qbhpc.runtime.errors import NumericalError
@@ -83,9 +83,19 @@ def _from_sketch(both: Array, tolerance: float) -> tuple[Array, Array, float] | 
 
 
 def _truncated_svd(matrix: Array, tolerance: float) -> tuple[Array, Array, float]:
-    _, sizes, directions = svd(matrix)
+    wide = matrix.shape[1] > matrix.shape[0]
+    # A Gram matrix is several times faster, and is used only where its round-off is far below tolerance².
+    squared = 20 * EPS * np.vdot(matrix, matrix) < tolerance**2
+    if squared:
+        count(small_flops=3 * matrix.size * min(matrix.shape) + 5 * min(matrix.shape) ** 3)
+        values, vectors = np.linalg.eigh(matrix @ matrix.T if wide else matrix.T @ matrix)
+        sizes, vectors = np.sqrt(np.maximum(values[::-1], 0)), vectors[:, ::-1]
+    else:
+        _, sizes, vectors = svd(matrix)
+        vectors = vectors.T
     rank = np.count_nonzero(sizes > tolerance)
-    return directions[:rank].T.copy(), sizes[:rank], float(sizes[rank:].max(initial=0.0))
+    directions = matrix.T @ (vectors[:, :rank] / sizes[:rank]) if squared and wide else vectors[:, :rank].copy()
+    return directions, sizes[:rank], float(sizes[rank:].max(initial=0.0))
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -115,14 +125,16 @@ def orthonormal_basis(Z: Tall, tolerance: float) -> Array:
 class Factor(Tall):
     """A factor that grows by blocks of columns and compresses itself as it does.
 
-    `dropped` is the largest scaled size that it has lost, at most `tolerance`.
+    `dropped` is the largest scaled size that it has lost, at most `tolerance`. With `samples`, `lost` has
+    that many columns, and lost lostᵀ is an unbiased estimate of all that Z Zᵀ has lost.
     """
 
-    def __init__(self, layout: RowLayout, tolerance: float) -> None:
+    def __init__(self, layout: RowLayout, tolerance: float, samples: int = 0) -> None:
         super().__init__(layout)
         self.tolerance = max(tolerance, finest_tolerance(layout))
         self.squares = np.zeros(layout.local)
         self.dropped = 0.0
+        self.lost = np.zeros((layout.local, samples)) if samples else None
         self.sizes = np.zeros(0)
 
     @property
@@ -133,7 +145,7 @@ class Factor(Tall):
     def leading(self, tolerance: float) -> Array:
         """This rank's rows of the columns above a coarser tolerance. Collective."""
         self.compress()
-        return np.ascontiguousarray(self.rows()[:, : np.count_nonzero(self.sizes > tolerance)])
+        return self.columns(0, np.count_nonzero(self.sizes > tolerance))
 
     def scale(self) -> Array:
         """Collective."""
@@ -155,7 +167,13 @@ class Factor(Tall):
             order = np.argsort(sizes)
             tail = np.sqrt(np.cumsum(sizes[order] ** 2))
             self.dropped = max(self.dropped, tail[tail <= self.tolerance / 2].max(initial=0.0))
-            block = np.take(block, np.sort(order[tail > self.tolerance / 2]), axis=1)
+            kept = np.sort(order[tail > self.tolerance / 2])
+            if len(kept) < block.shape[1]:
+                if self.lost is not None:
+                    mixtures = random_mixtures(block.shape[1], self.lost.shape[1])
+                    mixtures[kept] = 0
+                    self.lost += block @ mixtures
+                block = np.take(block, kept, axis=1)
         self._grow(block)
 
     def _grow(self, block: Array) -> None:
@@ -170,5 +188,5 @@ class Factor(Tall):
         if self.width > self.rank:
             guess = max(self.rank + 24, min(self.width // 3, 128))
             directions, self.sizes, dropped = leading_directions(self, self.scale(), self.tolerance, guess)
-            self.rotate(directions)
+            self.rotate(directions, self.lost)
             self.dropped = max(self.dropped, dropped)

@@ -1,6 +1,7 @@
 """Tall matrices whose rows are distributed and whose columns come in blocks."""
 
 from collections.abc import Iterable, Iterator
+from itertools import takewhile
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from qbhpc.runtime.collective import total
 from qbhpc.runtime.monitor import count, timed
 
 _CACHE_ENTRIES = 1 << 17
+_WIDE = 24
 
 
 def row_blocks(rows: int, width: int) -> Iterator[slice]:
@@ -21,6 +23,11 @@ def row_blocks(rows: int, width: int) -> Iterator[slice]:
 def row_squares(block: Array) -> Array:
     """The squared norm of each row."""
     return np.einsum("ij,ij->i", block, block)
+
+
+def random_mixtures(columns: int, count: int) -> Array:
+    """Ω with E[Ω Ωᵀ] = I, the same on every rank."""
+    return np.random.default_rng(columns).standard_normal((columns, count)) / count**0.5
 
 
 def inner(layout: RowLayout, left: Array, right: Array) -> Array:
@@ -42,6 +49,11 @@ class Tall:
     def append(self, block: Array) -> None:
         if block.shape[1]:
             self.blocks.append(block)
+        # Gathering rows from many narrow blocks is slow, and every product has to do it.
+        narrow = list(takewhile(lambda block: block.shape[1] < _WIDE, reversed(self.blocks)))[::-1]
+        if sum(block.shape[1] for block in narrow) >= _WIDE:
+            with timed("dense"):
+                self.blocks[-len(narrow) :] = [np.hstack(narrow)]
 
     def spans(self) -> Iterator[tuple[slice, Array]]:
         """Each block with its range of columns."""
@@ -59,13 +71,16 @@ class Tall:
     def panels(self, width: int) -> Iterator[Array]:
         """The columns in order, `width` at a time."""
         for start in range(0, self.width, width):
-            stop = start + width
-            pieces = [
-                block[:, max(start - span.start, 0) : stop - span.start]
-                for span, block in self.spans()
-                if span.start < stop and span.stop > start
-            ]
-            yield np.hstack(pieces)
+            yield self.columns(start, start + width)
+
+    def columns(self, start: int, stop: int) -> Array:
+        """A copy of a range of columns."""
+        pieces = [
+            block[:, max(start - span.start, 0) : stop - span.start]
+            for span, block in self.spans()
+            if span.start < stop and span.stop > start
+        ]
+        return np.hstack([np.empty((self.layout.local, 0)), *pieces])
 
     def times(self, small: Array) -> Array:
         """This rank's rows of the product with a width × k matrix."""
@@ -76,9 +91,12 @@ class Tall:
                 np.matmul(self.rows(rows), small, out=result[rows])
         return result
 
-    def rotate(self, small: Array) -> None:
-        """Become the product with a matrix that has no more columns than rows, in place."""
+    def rotate(self, small: Array, lost: Array | None = None) -> None:
+        """Become the product with orthonormal columns, in place. `lost` gains random mixtures of the rest."""
         kept = small.shape[1]
+        if lost is not None:
+            mixtures = random_mixtures(len(small), lost.shape[1])
+            small = np.hstack([small, mixtures - small @ (small.T @ mixtures)])
         targets = [
             (span, block if span.stop <= kept else np.empty((len(block), kept - span.start)))
             for span, block in self.spans()
@@ -89,7 +107,9 @@ class Tall:
             for rows in row_blocks(self.layout.local, self.width):
                 product = self.rows(rows) @ small
                 for span, block in targets:
-                    block[rows] = product[:, span]
+                    block[rows] = product[:, span.start : min(span.stop, kept)]
+                if lost is not None:
+                    lost[rows] += product[:, kept:]
         self.blocks = [block for _, block in targets]
 
     def inner(self, right: Array) -> Array:
