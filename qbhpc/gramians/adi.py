@@ -20,7 +20,7 @@ from qbhpc.runtime.monitor import timed
 
 SAMPLES = 2
 RECENT_COLUMNS = 200
-_THIN = 16
+_THIN = 8
 _ENTRIES_PER_GROUP = 400_000
 
 
@@ -44,6 +44,7 @@ class ADI:
         self.rhs_squares = float(total(self.layout.comm, squares.sum()))
         self.lost, self.lost_squares = rhs_error, 0.0
         self.gain = np.inf if self.rhs_squares else 0.0
+        self.never_skipped = rhs_error == 0 and self.is_thin
         self.least_gain, self.expected = 0.3, 0.0
         self.target = self.Z.tolerance
         self.steps = 0
@@ -51,6 +52,11 @@ class ADI:
         # The latest columns of Z, kept only once slow convergence has called for Ritz values.
         self.recent: list[Array] | None = None
         self.rank_residual()
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether the residual has so few columns that leaving some out would save nothing."""
+        return self.W.width <= _THIN
 
     @property
     def residual(self) -> float:
@@ -87,7 +93,8 @@ class ADI:
     def begin_cycle(self, rate: float, everything: bool = False) -> None:
         """Choose the directions that a cycle, which damps by `rate`, must take on the way to the target."""
         threshold = max(rate * self.residual, min(self.target / self.gain, self.residual / 2))
-        self._active = int(np.count_nonzero(self.sizes > (0.0 if everything else threshold)))
+        self._threshold = 0.0 if everything or self.is_thin else threshold
+        self._active = int(np.count_nonzero(self.sizes > self._threshold))
         # A residual that falls faster than this has lost some modes by luck, and may hide the others.
         self._expected = rate * self.residual / 2
         self._added, self._peaks = np.zeros((2, self.layout.local))
@@ -125,7 +132,7 @@ class ADI:
         self.steps += len(T)
 
     def end_cycle(self, solver: ShiftedSolver) -> float:
-        """Estimate the error, and return the factor by which the residual has shrunk."""
+        """Estimate the error, and return the factor by which the directions taken have shrunk, or 0 if enough."""
         comm, before = self.layout.comm, self.sizes
         peaks = solver.pencil.E(self.transposed).absolute_times(np.sqrt(self._peaks))
         self.envelope = np.maximum(self.envelope, peaks)
@@ -143,6 +150,8 @@ class ADI:
                 "scaled_residual": self.residual**2 / self.layout.n,
             }
         )
+        if self.residual <= 2 * self._threshold:
+            return 0.0
         # In the first cycle the residual spreads to more rows, so its scaled size says little.
         return self.residual / before[0] if len(self.history) > 1 else self.history[0]["residual"] ** 0.5
 
@@ -153,8 +162,7 @@ class ADI:
     def rank_residual(self) -> None:
         """Turn W into its principal directions, the largest first."""
         comm, scale = self.layout.comm, row_scale(self.layout, self.envelope)
-        # Dropping from a thin residual would save nothing.
-        tolerance = max(self.Z.tolerance / 2 * (self.W.width > _THIN), finest_tolerance(self.layout))
+        tolerance = max(self.Z.tolerance / 2 * (not self.is_thin), finest_tolerance(self.layout))
         before = float(total(comm, self._residual_squares().sum()))
         directions, self.sizes, dropped = leading_directions(self.W, scale, tolerance, self.W.width)
         self.W.rotate(directions, self.lost_samples)

@@ -32,7 +32,7 @@ class Cycles:
     ) -> None:
         self.solver, self.spectrum, self.max_steps, self.pause = solver, spectrum, max_steps, pause
         self.accuracy = accuracy
-        self._real, self.rate = shifts.real_cycle(spectrum)
+        self._real, self.rate = shifts.real_cycle(spectrum, reused=not solver.recycles)
         self._extra: list[complex] = []
 
     def converge(self, iterations: Sequence[ADI]) -> None:
@@ -48,6 +48,9 @@ class Cycles:
         They assume that what is left acts like what was taken, which a weakly excited slow or lightly
         damped mode does not. An estimate that fails is raised, and the result is False.
         """
+        if self.solver.pencil.symmetric:
+            # With a real spectrum, each cycle damps every mode of the columns that it takes.
+            iterations = [adi for adi in iterations if not adi.never_skipped]
         probes = [ADI(Tall(adi.layout, [adi.samples()]), adi.transposed, 1e-3) for adi in iterations]
         while running := [p for p in probes if p.residual and not (p.history and p.history[-1]["residual"] < 0.1)]:
             self._cycle(running, everything=True)
@@ -84,7 +87,7 @@ class Cycles:
             self.pause()
         # Real shifts suit a symmetric pencil, unless it is unstable or its spectrum was misjudged.
         limit = 0.6 if self.solver.pencil.symmetric else min(3 * self.rate, 0.6)
-        slow = [adi for adi in running if adi.end_cycle(self.solver) > limit and adi.residual]
+        slow = [adi for adi in running if adi.end_cycle(self.solver) > limit]
         if slow:
             self._adapt(slow)
 

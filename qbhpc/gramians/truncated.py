@@ -32,7 +32,7 @@ from qbhpc.systems.qbsystem import QBSystem
 # The first stage's errors pass through H, which may differentiate them, so it is this much more exact.
 _FIRST_STAGE_MARGIN = 30
 # Directions are dropped for good only this far below the expected need, as getting them back costs a restart.
-_RESERVE = 2
+_RESERVE = 1.5
 # The singular values are assessed once the iteration is this near its target: in a cycle or two.
 _NEAR = 12
 
@@ -46,11 +46,17 @@ def shift_cycles(
     check_number("the shift", shift)
     check_count("the step limit", max_steps)
     with phase("analysis"):
-        solver = ShiftedSolver(Pencil(system._A, system._E, float(shift)), options or SolverOptions())
+        solver = ShiftedSolver(Pencil(system._A, system._E, float(shift)), options or SolverOptions(), system.is_linear)
     with solver:
         with phase("spectrum"):
             spectrum = estimate_spectrum(solver)
         yield Cycles(solver, spectrum, accuracy, max_steps)
+
+
+def _tolerance_for(assessment: Assessment) -> float:
+    """The last stage's tolerance at which every part would meet its target."""
+    by_stage = assessment.targets.reshape(2, -1).min(axis=0)
+    return float(min(by_stage[-1], by_stage[0] * _FIRST_STAGE_MARGIN / 3))
 
 
 class TruncatedGramians:
@@ -75,16 +81,15 @@ class TruncatedGramians:
                 self._first_stage(goal)
                 self._start_second_stage()
             elif not self.linear:
-                self.tolerance = self.tolerance or goal.accuracy**0.5 * 1e-3
+                self.tolerance = self.tolerance or goal.accuracy**0.5 * 3e-3
                 self._start_first_stage(self.tolerance, target=max(self.tolerance, goal.accuracy**0.5))
             with phase("quadratic Gramians" if self.quadratic else "linear Gramians"):
                 assessment = self._last_stage(goal)
             assert self.tolerance is not None
             if assessment.met or self.tolerance <= finest:
                 return assessment
-            self.tolerance = max(
-                finest, np.clip(assessment.targets.min() / _RESERVE, self.tolerance / 1e3, self.tolerance / 4)
-            )
+            wanted = _tolerance_for(assessment) / 2
+            self.tolerance = max(finest, self.tolerance / 1e3, min(wanted, self.tolerance / 2))
             progress(f"the singular values need more accuracy; starting again with tolerance {self.tolerance:.1e}")
             del assessment
             self.restarts += 1
@@ -147,7 +152,7 @@ class TruncatedGramians:
             [Part(adi.Z, 0.0), Part(pilot.Z, 0.0, goal.scaling)] for adi, pilot in zip(self.linear, pilots, strict=True)
         )
         assessment = assess(self.cycles.solver.pencil, reach, observe, goal, self.cycles.spectrum.stiffness)
-        guess = assessment.targets[1::2].min() if assessment.complete and assessment.order else 1e-6
+        guess = _tolerance_for(assessment) if assessment.complete and assessment.order else 1e-6
         return float(np.clip(guess / _RESERVE, finest_tolerance(layout), 1e-4 * max(system.n, 1e3) ** 0.5))
 
     def _start_second_stage(self) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from qbhpc.linalg.layout import RowLayout
-from qbhpc.linalg.sparse import petsc_csr, to_petsc
+from qbhpc.linalg.sparse import absolute_row_sums, petsc_csr, to_petsc
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import maximum, total
 from qbhpc.runtime.errors import InputError, NumericalError
@@ -98,8 +98,6 @@ class LinearSolver:
             except NumericalError:
                 self.destroy()
                 raise
-            if self.package == "petsc":
-                self._release_matrix()
 
     @property
     def solves_transposed(self) -> bool:
@@ -107,8 +105,8 @@ class LinearSolver:
 
     @property
     def keeps_analysis(self) -> bool:
-        """Whether `refactorise` saves work: external packages order and analyse the pattern themselves."""
-        return self.package not in (None, "petsc")
+        """Whether `refactorise` can be called."""
+        return self.package is not None and self._matrix.getType() != "python"
 
     def refactorise(self, rows: Any) -> bool:
         """Take new values on the same pattern. False if that failed, and the solver is of no more use."""
@@ -125,7 +123,7 @@ class LinearSolver:
         X = np.empty(B.shape, order="F")
         with timed("solves"):
             count(solves=B.shape[1] * (self.layout.comm.rank == 0))
-            if self.keeps_analysis and not transposed:
+            if self.package not in (None, "petsc") and not transposed:
                 self._solve_block(np.asfortranarray(B), X)
                 return X
             for k, tolerance in enumerate(np.broadcast_to(tolerances, B.shape[1])):
@@ -243,7 +241,7 @@ class LinearSolver:
         if self._ksp.getConvergedReason() < 0 or not np.isfinite(largest):
             return False
         self._matrix.mult(self._x, self._b)
-        allowed = _BACKWARD_ERROR * max(largest, 1.0) * (abs(rows) @ np.ones(rows.shape[1]))
+        allowed = _BACKWARD_ERROR * max(largest, 1.0) * absolute_row_sums(rows)
         return maximum(comm, np.abs(self._b.array_r - wanted) - allowed) <= 0
 
     def _size(self, rows: Any) -> int:
@@ -264,8 +262,10 @@ class LinearSolver:
         pc = self._ksp.getPC().getType()
         return f"{self._ksp.getType()} with {pc}" if self.package is None else f"{self.package} {pc}"
 
-    def _release_matrix(self) -> None:
-        """PETSc's own factors stand alone, so an empty matrix can take the place of theirs."""
+    def release_matrix(self) -> None:
+        """Give up `refactorise` to save memory. PETSc's own factors stand alone, and need no matrix."""
+        if self.package != "petsc" or not self.keeps_analysis:
+            return
         empty = PETSc.Mat().createPython(self._matrix.getSizes(), object(), comm=self.layout.comm)
         empty.setUp()
         self._ksp.getPC().setReusePreconditioner(True)

@@ -25,9 +25,9 @@ class ShiftedSolver:
     when the list comes again. Groups that are left over share the right-hand sides.
     """
 
-    def __init__(self, pencil: Pencil, options: SolverOptions) -> None:
+    def __init__(self, pencil: Pencil, options: SolverOptions, brief: bool = False) -> None:
         self.pencil, self.layout = pencil, pencil.layout
-        self._group = SolverGroup(pencil, plan_solves(pencil, options))
+        self._group = SolverGroup(pencil, plan_solves(pencil, options, brief))
 
     def __enter__(self) -> "ShiftedSolver":
         return self
@@ -38,6 +38,11 @@ class ShiftedSolver:
     @property
     def groups(self) -> int:
         return self._group.plan.groups
+
+    @property
+    def recycles(self) -> bool:
+        """Whether a shift that comes again is factorised again."""
+        return self._group.plan.recycles
 
     def solve(
         self,

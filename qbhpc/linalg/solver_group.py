@@ -36,6 +36,7 @@ class SolverGroup:
         self.layout = RowLayout(comm, shares[self.index])
         self.description = ""
         self._cache: dict[tuple[complex, bool], LinearSolver] = {}
+        self._spare: LinearSolver | None = None
         self._shares_transpose = pencil.symmetric or not plan.iterative
 
         # As real and imaginary parts, A and E share one pattern, which no shift can change.
@@ -55,8 +56,15 @@ class SolverGroup:
         return sp.csr_matrix((a * both.data.real + e * both.data.imag, both.indices, both.indptr), both.shape)
 
     def solver_for(self, rows: Any) -> LinearSolver:
-        """A solver, for the caller to destroy, for a matrix from `combination`."""
-        return self._new_solver(self.layout, rows, self.symmetric)
+        """A solver, for the caller to give back, for a matrix from `combination`."""
+        return self._build_from(self._take_spare(), self.layout, rows, self.symmetric)
+
+    def give_back(self, solver: LinearSolver) -> None:
+        """Its analysis of the pattern will serve the next real shift."""
+        if solver.keeps_analysis and self._spare is None:
+            self._spare = solver
+        else:
+            solver.destroy()
 
     def solve(self, shift: complex, B: Array, transposed: bool, tolerances: Any) -> Array:
         """(A + shift·E)⁻¹ B or its transposed kin, for this rank's rows in the group's layout."""
@@ -81,6 +89,8 @@ class SolverGroup:
 
     def destroy(self) -> None:
         self.keep(())
+        if self._spare is not None:
+            self._spare.destroy()
         if self.layout.comm != MPI.COMM_NULL:
             self.layout.comm.Free()
 
@@ -105,40 +115,41 @@ class SolverGroup:
         if shift.imag != 0:
             layout = RowLayout(layout.comm, 2 * layout.offsets)
             rows = _with_diagonal(sp.kron(rows, np.eye(2)) + sp.kron(negated(0, shift.imag), _ROTATION), layout.start)
-            approximation = sp.kron(negated(1, shift.real - abs(shift.imag)), sp.identity(2), format="csr")
-        spare = self._make_room(shift, transposed)
+            if self.plan.iterative:
+                approximation = sp.kron(negated(1, shift.real - abs(shift.imag)), sp.identity(2), format="csr")
+        self._make_room(shift)
+        spare = self._take_spare() if shift.imag == 0 and not transposed else None
+        try:
+            return self._build_from(spare, layout, rows, self.symmetric and shift.imag == 0, approximation)
+        except Singular as error:
+            raise SingularShift(shift, str(error)) from None
+
+    def _make_room(self, shift: complex) -> None:
+        """Evict solvers until one more fits. Shifts come in cycles, so the newest will be wanted last."""
+        sizes = [solver.bytes * (4 if shift.imag and not key[0].imag else 1) for key, solver in self._cache.items()]
+        while self._cache and (
+            len(self._cache) >= (1 if self.plan.recycles else _MOST_SOLVERS)
+            or max(sizes) + sum(solver.bytes for solver in self._cache.values()) > self.plan.budget
+        ):
+            (old_shift, transposed), old = self._cache.popitem()
+            if old_shift.imag or transposed:
+                old.destroy()
+            else:
+                self.give_back(old)
+        for solver in self._cache.values():
+            solver.release_matrix()
+
+    def _take_spare(self) -> LinearSolver | None:
+        spare, self._spare = self._spare, None
+        return spare
+
+    def _build_from(
+        self, spare: LinearSolver | None, layout: RowLayout, rows: Any, symmetric: bool, approximation: Any = None
+    ) -> LinearSolver:
         if spare is not None:
             if spare.refactorise(rows):
                 return spare
             spare.destroy()
-        try:
-            return self._new_solver(layout, rows, self.symmetric and shift.imag == 0, approximation)
-        except Singular as error:
-            raise SingularShift(shift, str(error)) from None
-
-    def _make_room(self, shift: complex, transposed: bool) -> LinearSolver | None:
-        """Evict solvers until one more fits, and return one whose analysis serves again, if any does.
-
-        Shifts come in cycles, so the newest solver is the one that will be wanted last.
-        """
-        sizes = [solver.bytes * (4 if shift.imag and not key[0].imag else 1) for key, solver in self._cache.items()]
-        needed, spare = max(sizes, default=0), None
-        while self._cache and (
-            len(self._cache) >= _MOST_SOLVERS
-            or needed + sum(solver.bytes for solver in self._cache.values()) > self.plan.budget
-        ):
-            (old_shift, old_transposed), old = self._cache.popitem()
-            if (
-                spare is None
-                and old.keeps_analysis
-                and (old_shift.imag, shift.imag, old_transposed) == (0, 0, transposed)
-            ):
-                spare = old
-            else:
-                old.destroy()
-        return spare
-
-    def _new_solver(self, layout: RowLayout, rows: Any, symmetric: bool, approximation: Any = None) -> LinearSolver:
         return LinearSolver(
             layout,
             rows,

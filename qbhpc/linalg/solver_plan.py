@@ -26,24 +26,30 @@ from qbhpc.runtime.monitor import timed, warn
 _MOST_FLOPS_PER_ENTRY = 5e4
 # Below this, a second ordering costs more to find than it can save.
 _FLOPS_PER_ENTRY_FOR_DISSECTION = 1e3
+# Up to this, the numerical part of a factorisation costs about as much as its symbolic part, or less.
+_FLOPS_PER_FILL_FOR_RECYCLING = 200
 _ANALYSIS_BYTES_PER_ENTRY = 50
 _TYPICAL_SHIFTS = 10
 
 
 @dataclass(frozen=True)
 class SolverPlan:
-    """`solver_bytes` is the estimate for one shift, over its whole group; 0 where nothing is known."""
+    """`solver_bytes` is the estimate for one shift, over its whole group; 0 where nothing is known.
+
+    With `recycles`, a group keeps one factorisation, whose analysis serves every shift in turn.
+    """
 
     iterative: bool
     groups: int
     budget: int
     solver_bytes: int = 0
     ordering: Array | None = None
+    recycles: bool = False
     fallback: "SolverPlan | None" = None
 
 
-def plan_solves(pencil: Pencil, options: SolverOptions) -> SolverPlan:
-    """Collective."""
+def plan_solves(pencil: Pencil, options: SolverOptions, brief: bool = False) -> SolverPlan:
+    """`brief` says that each shift will be wanted only a few times. Collective."""
     comm = pencil.layout.comm
     if (options.groups or 1) > comm.size:
         raise InputError(f"{options.groups} solver groups need as many ranks, but there are {comm.size}.")
@@ -68,7 +74,8 @@ def plan_solves(pencil: Pencil, options: SolverOptions) -> SolverPlan:
     ordering, fill, flops = _analyse(pencil, pattern, max(budget, available) * comm.size // 12)
     size = (12 if pencil.symmetric else 24) * fill + 40 * pencil.layout.n
     groups = options.groups or _groups(comm.size, size, budget)
-    direct = SolverPlan(False, groups, budget, size, ordering if groups == comm.size else None)
+    recycles = brief and pencil.symmetric and flops < _FLOPS_PER_FILL_FOR_RECYCLING * fill
+    direct = SolverPlan(False, groups, budget, size, ordering if groups == comm.size else None, recycles)
     fits = size * groups <= budget * comm.size
     possible = groups == comm.size or bool(direct_packages(2))
     if options.kind == "auto" and not (fits and possible):

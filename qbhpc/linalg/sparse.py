@@ -46,6 +46,13 @@ def transposed_rows(layout: RowLayout, rows: Any) -> Any:
     return collect_rows(layout, layout.n, entries.col, entries.row.astype(np.int64) + layout.start, entries.data)
 
 
+def absolute_row_sums(rows: Any) -> Array:
+    filled, sums = np.diff(rows.indptr) > 0, np.zeros(rows.shape[0])
+    if filled.any():
+        sums[filled] = np.add.reduceat(np.abs(rows.data), rows.indptr[:-1][filled])
+    return sums
+
+
 def identity_rows(layout: RowLayout) -> Any:
     return sp.eye(layout.local, layout.n, k=layout.start, format="csr")
 

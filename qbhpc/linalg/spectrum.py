@@ -12,7 +12,7 @@ from qbhpc.linalg.ksp import Singular
 from qbhpc.linalg.layout import RowLayout
 from qbhpc.linalg.shifted import ShiftedSolver
 from qbhpc.linalg.solver_group import SolverGroup
-from qbhpc.linalg.sparse import SparseOperator
+from qbhpc.linalg.sparse import SparseOperator, absolute_row_sums
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.collective import maximum, total
 from qbhpc.runtime.errors import InputError, NumericalError
@@ -66,7 +66,7 @@ def _fastest(group: SolverGroup, has_mass: bool) -> tuple[complex, float]:
         "Eliminate the constraints first."
     )
     rows = group.combination(0, 1)
-    if maximum(layout.comm, abs(rows) @ np.ones(layout.n) == 0) > 0:
+    if maximum(layout.comm, absolute_row_sums(rows) == 0) > 0:
         raise singular
     try:
         mass = group.solver_for(rows)
@@ -79,7 +79,7 @@ def _fastest(group: SolverGroup, has_mass: bool) -> tuple[complex, float]:
             raise singular
         return dominant_eigenvalue(layout, lambda x: mass.solve(A @ x, tolerances=1e-9))
     finally:
-        mass.destroy()
+        group.give_back(mass)
 
 
 def _slowest(group: SolverGroup) -> tuple[complex, float]:
@@ -91,7 +91,7 @@ def _slowest(group: SolverGroup) -> tuple[complex, float]:
     try:
         inverse, error = dominant_eigenvalue(group.layout, lambda x: stiffness.solve(E @ x, tolerances=1e-9))
     finally:
-        stiffness.destroy()
+        group.give_back(stiffness)
     return 1 / inverse if inverse else complex(np.inf), error
 
 
