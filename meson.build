@@ -17,7 +17,8 @@ py.extension_module('_qbhpc_kernels', 'qbhpc/linalg/kernels.c', c_args: c_args, 
 if get_option('python_sources')
   install_subdir('qbhpc', install_dir: py.get_install_dir(),
                  exclude_files: ['linalg/kernels.c'],
-                 exclude_directories: ['__pycache__', 'analysis/__pycache__', 'cli/__pycache__',
+                 exclude_directories: ['__pycache__', 'analysis/__pycache__', 'checkpoints/__pycache__',
+                                       'cli/__pycache__',
                                        'gramians/__pycache__', 'io/__pycache__', 'linalg/__pycache__',
                                        'models/__pycache__', 'reductors/__pycache__',
                                        'runtime/__pycache__', 'systems/__pycache__'])

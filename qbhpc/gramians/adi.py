@@ -6,22 +6,44 @@ and a direction costs solves in proportion to the logarithm of its size.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from qbhpc.gramians.shifts import recombination
-from qbhpc.linalg.compression import Factor, finest_tolerance, leading_directions, row_scale
+from qbhpc.linalg.compression import SAMPLES, Factor, finest_tolerance, leading_directions, row_scale
+from qbhpc.linalg.layout import RowLayout
 from qbhpc.linalg.shifted import ShiftedSolver
-from qbhpc.linalg.tall import Tall, random_mixtures, row_squares
+from qbhpc.linalg.tall import Tall, combination, random_mixtures, row_squares
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import total
 from qbhpc.runtime.monitor import timed
 
-SAMPLES = 2
 RECENT_COLUMNS = 200
 _THIN = 8
 _ENTRIES_PER_GROUP = 400_000
+# What a checkpoint holds of an iteration, besides Z, W and an open cycle.
+_SAVED = (
+    *("envelope", "rhs_squares", "lost", "lost_squares", "lost_samples", "gain", "least_gain"),
+    *("expected", "never_skipped", "verified", "target", "steps", "history"),
+)
+
+
+@dataclass
+class Cycle:
+    """A cycle under way, which has applied `position` shifts to the first `columns` of W.
+
+    For the columns that it has given Z, `added` has each row's sum of squares, and `peaks` the same for
+    the step in which the row moved fastest.
+    """
+
+    columns: int
+    threshold: float
+    expected: float
+    added: Array
+    peaks: Array
+    position: int = 0
 
 
 class ADI:
@@ -33,25 +55,27 @@ class ADI:
     """
 
     def __init__(self, rhs: Tall, transposed: bool, tolerance: float, rhs_error: float = 0.0) -> None:
-        self.layout, self.transposed = rhs.layout, transposed
-        self.Z, self.W = Factor(rhs.layout, tolerance), Tall(rhs.layout, rhs.blocks)
+        layout = self.layout = rhs.layout
+        self.transposed, self.Z, self.W = transposed, Factor(layout, tolerance), Tall(layout, rhs.blocks)
         rhs.blocks = []
-        lost = rhs.lost if isinstance(rhs, Factor) else None
-        self.lost_samples = np.zeros((self.layout.local, SAMPLES)) if lost is None else lost
         squares = self._residual_squares()
         # The largest that each row of e^(At) W gets, against which the residual's rows are measured.
         self.envelope = np.sqrt(squares)
-        self.rhs_squares = float(total(self.layout.comm, squares.sum()))
+        self.rhs_squares = float(total(layout.comm, squares.sum()))
         self.lost, self.lost_squares = rhs_error, 0.0
-        self.gain = np.inf if self.rhs_squares else 0.0
-        self.never_skipped = rhs_error == 0 and self.is_thin
-        self.least_gain, self.expected = 0.3, 0.0
+        sampled = rhs.lost if isinstance(rhs, Factor) else None
+        self.lost_samples = np.zeros((layout.local, SAMPLES)) if sampled is None else sampled
+        # What Z gains for a residual of size 1.
+        self.gain, self.least_gain = np.inf if self.rhs_squares else 0.0, 0.3
+        self.expected = 0.0
+        self.never_skipped, self.verified = rhs_error == 0 and self.is_thin, False
         self.target = self.Z.tolerance
         self.steps = 0
         self.history: list[dict[str, float]] = []
+        self.cycle: Cycle | None = None
         # The latest columns of Z, kept only once slow convergence has called for Ritz values.
         self.recent: list[Array] | None = None
-        self.rank_residual()
+        self._rank_residual()
 
     @property
     def is_thin(self) -> bool:
@@ -66,6 +90,8 @@ class ADI:
     @property
     def remainder(self) -> float:
         """The estimated size of what further cycles would add to Z."""
+        if self.cycle is not None:
+            return np.inf
         return self.gain * max(self.residual, self.expected) if self.residual else 0.0
 
     @property
@@ -81,94 +107,107 @@ class ADI:
     def finished(self) -> bool:
         return self.remainder <= self.target
 
-    def summary(self) -> dict[str, Any]:
-        """For the report. The residual is ‖W‖² over its first value, in the Frobenius norm."""
-        return {
-            "steps": self.steps,
-            "rank": self.Z.width,
-            "residual": self.history[-1]["residual"] if self.history else 0.0,
-            "history": list(self.history),
-        }
+    @property
+    def untaken(self) -> float:
+        """The size of the residual, or of what was dropped from it if that is larger."""
+        return max(self.residual, self.expected if self.residual else 0.0, self.lost)
+
+    def source_samples(self) -> Array:
+        """Random mixtures of the residual and of all that was dropped from it."""
+        return self.W.times(random_mixtures(self.W.width, SAMPLES, seed=self.steps + 1)) + self.lost_samples
 
     def begin_cycle(self, rate: float, everything: bool = False) -> None:
         """Choose the directions that a cycle, which damps by `rate`, must take on the way to the target."""
         threshold = max(rate * self.residual, min(self.target / self.gain, self.residual / 2))
-        self._threshold = 0.0 if everything or self.is_thin else threshold
-        self._active = int(np.count_nonzero(self.sizes > self._threshold))
+        threshold = 0.0 if everything or self.is_thin else threshold
         # A residual that falls faster than this has lost some modes by luck, and may hide the others.
-        self._expected = rate * self.residual / 2
-        self._added, self._peaks = np.zeros((2, self.layout.local))
+        expected = rate * self.residual / 2
+        rows, columns = self.layout.local, int(np.count_nonzero(self.sizes > threshold))
+        self.cycle = Cycle(columns, threshold, expected, np.zeros(rows), np.zeros(rows))
+        self.verified = False
 
     def step(self, solver: ShiftedSolver, shifts: Sequence[complex], accuracy: float) -> None:
         """Apply a batch of shifts. `accuracy` is the relative error that Krylov solves may leave in the result."""
-        T, update = recombination(shifts)
-        speeds = [2 * abs(p) for p in shifts for _ in range(2 if p.imag else 1)]
-        columns = np.clip(_ENTRIES_PER_GROUP // self.layout.n, 4, 128)
-        width = int(columns) * max(1, solver.groups // len(shifts))
-        # What is truncated counts squared, but what a solve gets wrong counts in full.
-        solve_error = self.target * accuracy**0.5
+        cycle, (T, update) = self.cycle, recombination(shifts)
+        assert cycle is not None
+        width = int(np.clip(_ENTRIES_PER_GROUP // self.layout.n, 8, 128)) * max(1, solver.groups // len(shifts))
+        # What is truncated counts squared, but what a solve gets wrong counts in full. The smaller a
+        # direction has become, the less accurate its solve needs to be.
+        tolerances = np.clip(self.target * accuracy**0.5 / self.sizes, 1e-12, 1e-2)
         squares = np.zeros((len(T), self.layout.local))
-        for span, block in self.W.spans():
-            for start in range(span.start, min(span.stop, self._active), width):
-                stop = min(start + width, span.stop, self._active)
-                W = block[:, start - span.start : stop - span.start]
-                # The smaller a direction has become, the less accurate its solve needs to be.
-                tolerances = np.clip(solve_error / self.sizes[start:stop], 1e-12, 1e-2)
-                solved = solver.solve(shifts, [W] * len(shifts), self.transposed, tolerances)
-                with timed("dense"):
-                    parts = [X for V in solved for X in ((V.real, V.imag) if V.dtype.kind == "c" else (V,))]
-                    del solved
-                    V = np.reshape(parts, (len(T), W.size))
-                    del parts
-                    W += solver.pencil.E(self.transposed) @ ((T @ update) @ V).reshape(W.shape)
-                    for k in range(len(T)):
-                        new = (T[: k + 1, k] @ V[: k + 1]).reshape(W.shape)
-                        squares[k] += row_squares(new)
-                        if start == 0 and self.recent is not None:
-                            self.recent = [*self.recent[1 - RECENT_COLUMNS // 2 :], new[:, :2].copy()]
-                        self.Z.add(new)
-        self._added += squares.sum(axis=0)
-        self._peaks = np.maximum(self._peaks, (squares * np.c_[speeds]).max(axis=0))
+        for span, W in self.W.views(cycle.columns, width):
+            solved = solver.solve(shifts, [W] * len(shifts), self.transposed, tolerances[span])
+            with timed("dense"):
+                V = [X for V in solved for X in ((V.real, V.imag) if V.dtype.kind == "c" else (V,))]
+                del solved
+                W += solver.pencil.E(self.transposed) @ combination(T @ update, V)
+                for k in range(len(T)):
+                    new = combination(T[: k + 1, k], V[: k + 1])
+                    if span.start == 0 and self.recent is not None:
+                        self.recent = [*self.recent[1 - RECENT_COLUMNS // 2 :], new[:, :2].copy()]
+                    squares[k] += self.Z.add(new)
+        speeds = [2 * abs(p) for p in shifts for _ in range(2 if p.imag else 1)]
+        cycle.added += squares.sum(axis=0)
+        cycle.peaks = np.maximum(cycle.peaks, (squares * np.c_[speeds]).max(axis=0))
+        cycle.position += len(shifts)
         self.steps += len(T)
 
     def end_cycle(self, solver: ShiftedSolver) -> float:
         """Estimate the error, and return the factor by which the directions taken have shrunk, or 0 if enough."""
-        comm, before = self.layout.comm, self.sizes
-        peaks = solver.pencil.E(self.transposed).absolute_times(np.sqrt(self._peaks))
-        self.envelope = np.maximum(self.envelope, peaks)
-        self.rank_residual()
+        cycle, self.cycle, before = self.cycle, None, self.sizes
+        assert cycle is not None
+        self.envelope = np.maximum(self.envelope, solver.pencil.E(self.transposed).absolute_times(cycle.peaks**0.5))
+        squares = self._rank_residual()
         # What Z gained for the part of the residual that went says what it would gain for the rest.
-        added = float(total(comm, self._added @ self.Z.scale() ** -2))
-        taken = before[: self._active] @ before[: self._active]
+        added = float(total(self.layout.comm, cycle.added @ self.Z.scale() ** -2))
+        taken = before[: cycle.columns] @ before[: cycle.columns]
         gone = float(np.clip(before @ before - self.sizes @ self.sizes, 0.01 * taken, taken))
-        self.gain, self.expected = max(float(np.sqrt(added / gone)), self.least_gain), self._expected
-        self.history.append(
-            {
-                "steps": self.steps,
-                "columns": self._active,
-                "residual": (self._squares + self.lost_squares) / self.rhs_squares,
-                "scaled_residual": self.residual**2 / self.layout.n,
-            }
-        )
-        if self.residual <= 2 * self._threshold:
+        self.gain, self.expected = max((added / gone) ** 0.5, self.least_gain), cycle.expected
+        residual = (squares + self.lost_squares) / self.rhs_squares
+        self.history.append({"steps": self.steps, "columns": cycle.columns, "residual": residual})
+        if self.residual <= 2 * cycle.threshold:
             return 0.0
         # In the first cycle the residual spreads to more rows, so its scaled size says little.
-        return self.residual / before[0] if len(self.history) > 1 else self.history[0]["residual"] ** 0.5
+        return self.residual / before[0] if len(self.history) > 1 else residual**0.5
 
-    def samples(self) -> Array:
-        """Random mixtures of the residual and of all that was dropped from it: a sample of the error's source."""
-        return self.W.times(random_mixtures(self.W.width + 1, SAMPLES)[1:]) + self.lost_samples
+    def drop_residual(self) -> None:
+        """Free W. The error estimate stays as it is, but no cycle can lower it any more."""
+        self.lost_samples, self.lost = self.source_samples(), self.untaken
+        self.W, self.sizes, self.recent = Tall(self.layout), np.zeros(0), None
 
-    def rank_residual(self) -> None:
-        """Turn W into its principal directions, the largest first."""
+    def summary(self) -> dict[str, Any]:
+        """For the report. The residual is ‖W‖² over its first value, in the Frobenius norm."""
+        residual = self.history[-1]["residual"] if self.history else 0.0
+        return {"steps": self.steps, "rank": self.Z.width, "residual": residual, "history": list(self.history)}
+
+    def state(self) -> dict[str, Any]:
+        cycle = None if self.cycle is None else vars(self.cycle)
+        own = {"transposed": self.transposed, "W": self.W.blocks, "sizes": self.sizes.tolist(), "cycle": cycle}
+        return {**own, "Z": self.Z.state(), **{name: getattr(self, name) for name in _SAVED}}
+
+    @classmethod
+    def restored(cls, layout: RowLayout, state: dict[str, Any]) -> "ADI":
+        adi = cls(Tall(layout), state["transposed"], 0.0)
+        vars(adi).update({name: state[name] for name in _SAVED})
+        adi.Z, adi.W, adi.sizes = (
+            Factor.restored(layout, state["Z"]),
+            Tall(layout, state["W"]),
+            np.array(state["sizes"]),
+        )
+        adi.cycle = None if state["cycle"] is None else Cycle(**state["cycle"])
+        return adi
+
+    def _rank_residual(self) -> float:
+        """Turn W into its principal directions, the largest first, and return its squared norm."""
         comm, scale = self.layout.comm, row_scale(self.layout, self.envelope)
         tolerance = max(self.Z.tolerance / 2 * (not self.is_thin), finest_tolerance(self.layout))
         before = float(total(comm, self._residual_squares().sum()))
         directions, self.sizes, dropped = leading_directions(self.W, scale, tolerance, self.W.width)
         self.W.rotate(directions, self.lost_samples)
-        self._squares = float(total(comm, self._residual_squares().sum()))
+        after = float(total(comm, self._residual_squares().sum())) if dropped else before
         self.lost = max(self.lost, dropped)
-        self.lost_squares += max(before - self._squares, 0.0)
+        self.lost_squares += max(before - after, 0.0)
+        return after
 
     def _residual_squares(self) -> Array:
         with timed("dense"):

@@ -11,24 +11,24 @@ import scipy.linalg as la
 from qbhpc.linalg.spectrum import Spectrum
 from qbhpc.runtime.arrays import Array
 
-# The ratio of neighbouring shifts. Wider spacing needs fewer factorisations to be kept, but more steps.
-_SPACING, _SPACING_IF_NOT_KEPT = 5.0, 3.0
 _MOST_EXTRA = 24
 _WORST_CONDITION = 1e3
 
 
-def real_cycle(spectrum: Spectrum, reused: bool = True) -> tuple[list[complex], float]:
-    """Shifts near Wachspress's, fastest first, and the factor by which one cycle damps a real mode."""
+def real_cycle(spectrum: Spectrum, rate: float) -> tuple[list[complex], float]:
+    """The fewest shifts that damp every real mode by about `rate`, fastest first, and their true rate.
+
+    They are Wachspress's, with the elliptic functions replaced by their limits, which hold for any stiffness.
+    """
     # Rounded outwards to a coarse grid, so that the shifts do not depend on the number of ranks.
     ends = np.log2([abs(spectrum.slowest), abs(spectrum.fastest)]) * 2
     low, high = 2 ** (np.floor(ends.min() + 0.01) / 2), 2 ** (np.ceil(ends.max() - 0.01) / 2)
     length = 2 * np.arccosh(np.sqrt(high / low))
-    # An even number keeps two solver groups equally busy.
-    count = 2 * max(1, round(length / np.log(_SPACING if reused else _SPACING_IF_NOT_KEPT) / 2)) if high > low else 1
+    # From Zolotarev's bound. An even number keeps two solver groups equally busy.
+    count = 2 * max(1, round(length * np.log(2 / rate) / np.pi**2 + 0.2)) if high > low else 1
     u = (np.arange(count) + 0.5) * length / count
     shifts = [complex(-p) for p in np.where(u < length / 2, high / np.cosh(u), low * np.cosh(length - u))]
-    rate = damping(shifts, -np.geomspace(low, high, 20 * count)).max()
-    return shifts, float(np.clip(rate, 0.02, 0.3))
+    return shifts, float(np.clip(damping(shifts, -np.geomspace(low, high, 20 * count)).max(), 0.01, 0.3))
 
 
 def damping(shifts: Sequence[complex], eigenvalues: Array) -> Array:
@@ -73,7 +73,8 @@ def batches(shifts: Sequence[complex], size: int) -> Iterator[list[complex]]:
             yield batch
             batch = []
         batch.append(shift)
-    yield batch
+    if batch:
+        yield batch
 
 
 def recombination(shifts: Sequence[complex]) -> tuple[Array, Array]:

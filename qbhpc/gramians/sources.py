@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qbhpc.gramians.adi import SAMPLES
+from qbhpc.checkpoints.session import pause
 from qbhpc.linalg.compression import Factor
 from qbhpc.linalg.sparse import SparseOperator
 from qbhpc.runtime.arrays import Array
@@ -15,13 +15,14 @@ def nonlinear_source(system: QBSystem, Z: Array, X: Array | None, tolerance: flo
     Without X:  F Fᵀ = H (P ⊗ P) Hᵀ + Σ N_k P N_kᵀ,      P = Z Zᵀ.
     With X:     F Fᵀ = H² (P ⊗ Q) H²ᵀ + Σ N_kᵀ Q N_k,    Q = X Xᵀ.
     """
-    source, hessian = Factor(system._layout, tolerance, SAMPLES), system._hessian
+    source, hessian = Factor(system._layout, tolerance, sampled=True), system._hessian
     for N in system._N:
         if N is not None:
             source.add_significant(SparseOperator.of(N, transposed=X is not None) @ (Z if X is None else X))
     if hessian is not None:
         for panel in hessian.panels(Z) if X is None else hessian.mode2.panels(Z, X):
             source.add_significant(panel)
+            pause()
     source.compress()
     return source
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from qbhpc.checkpoints.session import milestone, track
 from qbhpc.gramians.adi import ADI
 from qbhpc.gramians.assessment import Assessment, assess
 from qbhpc.gramians.cycles import Cycles
@@ -31,10 +32,12 @@ from qbhpc.systems.qbsystem import QBSystem
 
 # The first stage's errors pass through H, which may differentiate them, so it is this much more exact.
 _FIRST_STAGE_MARGIN = 30
-# Directions are dropped for good only this far below the expected need, as getting them back costs a restart.
-_RESERVE = 1.5
+# The pilot errs on the safe side, so the need is expected to be this many times the tolerance that it gives.
+_RESERVE = 2
 # The singular values are assessed once the iteration is this near its target: in a cycle or two.
 _NEAR = 12
+# The targets are guesses until then, so a first assessment comes when a row is typically this accurate.
+_FIRST_LOOK = 3e-4
 
 
 @contextmanager
@@ -72,6 +75,7 @@ class TruncatedGramians:
         self.quadratic: list[ADI] = []
         self.tolerance: float | None = None
         self.restarts = 0
+        track("truncated Gramians", self)
 
     def converge(self, goal: Goal) -> Assessment:
         """Do the work that the goal still needs. What is already accurate enough is kept."""
@@ -79,9 +83,11 @@ class TruncatedGramians:
         while True:
             if not self.system.is_linear and not self.quadratic:
                 self._first_stage(goal)
+                milestone()
                 self._start_second_stage()
+                milestone()
             elif not self.linear:
-                self.tolerance = self.tolerance or goal.accuracy**0.5 * 3e-3
+                self.tolerance = self.tolerance or goal.accuracy**0.5 * 1e-4 * max(self.system.n, 1e3) ** 0.5
                 self._start_first_stage(self.tolerance, target=max(self.tolerance, goal.accuracy**0.5))
             with phase("quadratic Gramians" if self.quadratic else "linear Gramians"):
                 assessment = self._last_stage(goal)
@@ -99,9 +105,21 @@ class TruncatedGramians:
         """The singular values for the goal's scaling, and their errors, from the factors as they are."""
         for adi in (*self.linear, *self.quadratic):
             adi.Z.compress()
-        weighted = [(self.linear, 1.0), (self.quadratic, goal.scaling)]
-        reach, observe = ([Part(s[k].Z, s[k].error, weight) for s, weight in weighted if s] for k in (0, 1))
+        stages = [(stage, weight) for stage, weight in ((self.linear, 1.0), (self.quadratic, goal.scaling)) if stage]
+        reach, observe = ([Part(stage[k].Z, stage[k].error, weight) for stage, weight in stages] for k in (0, 1))
         return assess(self.cycles.solver.pencil, reach, observe, goal, self.cycles.spectrum.stiffness)
+
+    def state(self) -> dict[str, Any]:
+        stages = {name: [adi.state() for adi in getattr(self, name)] for name in ("linear", "quadratic")}
+        return {**stages, "tolerance": self.tolerance, "restarts": self.restarts, "cycles": self.cycles.state()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        layout = self.system._layout
+        self.linear, self.quadratic = (
+            [ADI.restored(layout, s) for s in state[name]] for name in ("linear", "quadratic")
+        )
+        self.tolerance, self.restarts = state["tolerance"], state["restarts"]
+        self.cycles.restore(state["cycles"])
 
     def summary(self) -> dict[str, Any]:
         names = zip(("P1", "Q1", "P2", "Q2"), (*self.linear, *self.quadratic), strict=False)
@@ -152,8 +170,10 @@ class TruncatedGramians:
             [Part(adi.Z, 0.0), Part(pilot.Z, 0.0, goal.scaling)] for adi, pilot in zip(self.linear, pilots, strict=True)
         )
         assessment = assess(self.cycles.solver.pencil, reach, observe, goal, self.cycles.spectrum.stiffness)
-        guess = _tolerance_for(assessment) if assessment.complete and assessment.order else 1e-6
-        return float(np.clip(guess / _RESERVE, finest_tolerance(layout), 1e-4 * max(system.n, 1e3) ** 0.5))
+        guess = _tolerance_for(assessment) if assessment.complete and assessment.order else 0.0
+        # So few columns can miss singular values altogether, which makes the others look too sensitive.
+        low = max(1e-4 * goal.accuracy**0.5, finest_tolerance(layout))
+        return max(low, min(guess, 1e-4 * max(system.n, 1e3) ** 0.5))
 
     def _start_second_stage(self) -> None:
         assert self.tolerance is not None
@@ -168,20 +188,22 @@ class TruncatedGramians:
 
     def _last_stage(self, goal: Goal) -> Assessment:
         """Cycle until the singular values meet the goal, or until only a smaller tolerance could help."""
-        stage = self.quadratic or self.linear
+        stage, look = self.quadratic or self.linear, _FIRST_LOOK * self.system.n**0.5
         while True:
-            if all(adi.remainder <= _NEAR * adi.target for adi in stage):
+            if all(adi.remainder <= max(_NEAR * adi.target, look) for adi in stage):
                 assessment = self.assess(goal)
+                if assessment.met and self.cycles.verify(stage):
+                    continue
                 targets = assessment.targets.reshape(2, -1)[:, -1]
                 for adi, target in zip(stage, targets, strict=True):
                     adi.target = max(target, adi.truncation, finest_tolerance(adi.layout))
-                if assessment.met and not self.cycles.verify(stage):
-                    continue
                 if assessment.met or all(adi.finished for adi in stage):
                     return assessment
-                if assessment.complete and assessment.truncation.max(initial=0.0) < 0.3:
+                look = max(adi.remainder for adi in stage) / 30
+                if assessment.complete and assessment.truncation.max(initial=0.0) < 0.1:
+                    look = 0.0
                     # The targets have settled, so what lies far below them need not be carried along.
                     for adi, target in zip(stage, targets, strict=True):
-                        adi.Z.tolerance = max(adi.Z.tolerance, target / 2)
+                        adi.Z.tolerance = max(adi.Z.tolerance, target / 2 * (self.restarts < 2))
                 del assessment
             self.cycles.advance(stage)

@@ -6,6 +6,8 @@ Sizes are measured with each row divided by its scale: on fine grids a few bound
 the rest, and the plain norm would see nothing else.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy.linalg as la
 
@@ -19,8 +21,10 @@ from qbhpc.runtime.monitor import count, timed
 
 # Rows this far below the largest may hold nothing but round-off, which scaling must not amplify.
 _SMALLEST_SCALE = 1e-10
+SAMPLES = 2
 _CHECK_ROWS = 16
 _OVERSAMPLING = 24
+_SAVED = ("blocks", "tolerance", "squares", "dropped")
 
 
 def row_scale(layout: RowLayout, norms: Array) -> Array:
@@ -125,16 +129,16 @@ def orthonormal_basis(Z: Tall, tolerance: float) -> Array:
 class Factor(Tall):
     """A factor that grows by blocks of columns and compresses itself as it does.
 
-    `dropped` is the largest scaled size that it has lost, at most `tolerance`. With `samples`, `lost` has
-    that many columns, and lost lostᵀ is an unbiased estimate of all that Z Zᵀ has lost.
+    `dropped` is the largest scaled size that it has lost, at most `tolerance`. If it is `sampled`, `lost`
+    has a few columns, and lost lostᵀ is an unbiased random estimate of all that Z Zᵀ has lost.
     """
 
-    def __init__(self, layout: RowLayout, tolerance: float, samples: int = 0) -> None:
+    def __init__(self, layout: RowLayout, tolerance: float, sampled: bool = False) -> None:
         super().__init__(layout)
         self.tolerance = max(tolerance, finest_tolerance(layout))
         self.squares = np.zeros(layout.local)
         self.dropped = 0.0
-        self.lost = np.zeros((layout.local, samples)) if samples else None
+        self.lost = np.zeros((layout.local, SAMPLES)) if sampled else None
         self.sizes = np.zeros(0)
 
     @property
@@ -151,11 +155,13 @@ class Factor(Tall):
         """Collective."""
         return row_scale(self.layout, np.sqrt(self.squares))
 
-    def add(self, block: Array) -> None:
-        """Take a block over. Collective."""
+    def add(self, block: Array) -> Array:
+        """Take a block over, and return the squared norms of its rows. Collective."""
         with timed("dense"):
-            self.squares += row_squares(block)
+            squares = row_squares(block)
+            self.squares += squares
         self._grow(block)
+        return squares
 
     def add_significant(self, block: Array) -> None:
         """Like `add`, for a block of which many columns are too small to be worth compressing."""
@@ -170,17 +176,26 @@ class Factor(Tall):
             kept = np.sort(order[tail > self.tolerance / 2])
             if len(kept) < block.shape[1]:
                 if self.lost is not None:
-                    mixtures = random_mixtures(block.shape[1], self.lost.shape[1])
+                    mixtures = random_mixtures(block.shape[1], SAMPLES, seed=self.width)
                     mixtures[kept] = 0
                     self.lost += block @ mixtures
                 block = np.take(block, kept, axis=1)
         self._grow(block)
 
+    def state(self) -> dict[str, Any]:
+        return {"sizes": self.sizes.tolist(), **{name: getattr(self, name) for name in _SAVED}}
+
+    @classmethod
+    def restored(cls, layout: RowLayout, state: dict[str, Any]) -> "Factor":
+        factor = cls(layout, 0.0)
+        vars(factor).update({name: state[name] for name in _SAVED}, sizes=np.array(state["sizes"]))
+        return factor
+
     def _grow(self, block: Array) -> None:
         self.append(block)
         # The small SVD is the cost for short factors, so they wait for more columns; memory is for long ones.
         short = min(4_000_000 // self.layout.n, 2000)
-        if self.width - self.rank >= max(self.rank * 2 // 3, short, 48):
+        if self.width - self.rank >= max(self.rank // 2, short, 48):
             self.compress()
 
     def compress(self) -> None:

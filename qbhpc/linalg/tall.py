@@ -1,6 +1,6 @@
 """Tall matrices whose rows are distributed and whose columns come in blocks."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import takewhile
 
 import numpy as np
@@ -25,9 +25,19 @@ def row_squares(block: Array) -> Array:
     return np.einsum("ij,ij->i", block, block)
 
 
-def random_mixtures(columns: int, count: int) -> Array:
+def random_mixtures(columns: int, count: int, seed: int = 0) -> Array:
     """Ω with E[Ω Ωᵀ] = I, the same on every rank."""
-    return np.random.default_rng(columns).standard_normal((columns, count)) / count**0.5
+    return np.random.default_rng([columns, seed]).standard_normal((columns, count)) / count**0.5
+
+
+def combination(weights: Array, blocks: Sequence[Array]) -> Array:
+    """Σ weights[k] · blocks[k], with temporaries that stay in the cache."""
+    result = np.empty(blocks[0].shape)
+    for rows in row_blocks(len(result), 4 * result.shape[1]):
+        np.multiply(blocks[0][rows], weights[0], out=result[rows])
+        for weight, block in zip(weights[1:], blocks[1:], strict=True):
+            result[rows] += weight * block[rows]
+    return result
 
 
 def inner(layout: RowLayout, left: Array, right: Array) -> Array:
@@ -68,6 +78,13 @@ class Tall:
             return self.blocks[0][rows]
         return np.hstack([np.empty((self.layout.local, 0))[rows], *(block[rows] for block in self.blocks)])
 
+    def views(self, stop: int, width: int) -> Iterator[tuple[slice, Array]]:
+        """The columns before `stop`, at most `width` at a time, as views with their ranges."""
+        for span, block in self.spans():
+            for start in range(span.start, min(span.stop, stop), width):
+                end = min(start + width, span.stop, stop)
+                yield slice(start, end), block[:, start - span.start : end - span.start]
+
     def panels(self, width: int) -> Iterator[Array]:
         """The columns in order, `width` at a time."""
         for start in range(0, self.width, width):
@@ -95,7 +112,7 @@ class Tall:
         """Become the product with orthonormal columns, in place. `lost` gains random mixtures of the rest."""
         kept = small.shape[1]
         if lost is not None:
-            mixtures = random_mixtures(len(small), lost.shape[1])
+            mixtures = random_mixtures(len(small), lost.shape[1], seed=kept)
             small = np.hstack([small, mixtures - small @ (small.T @ mixtures)])
         targets = [
             (span, block if span.stop <= kept else np.empty((len(block), kept - span.start)))

@@ -1,0 +1,129 @@
+"""A checkpoint folder: numbered generations, of which the newest sound one counts."""
+
+import fcntl
+import os
+import re
+import shutil
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from qbhpc.checkpoints.fingerprint import differences, fingerprint
+from qbhpc.checkpoints.generation import Damaged, read_manifest, read_state, write_generation
+from qbhpc.runtime.collective import collectively, on_root
+from qbhpc.runtime.errors import InputError
+from qbhpc.runtime.files import check_writable, sync
+from qbhpc.runtime.monitor import progress, warn
+from qbhpc.systems.qbsystem import QBSystem
+
+# The ranks of a job that was just killed may outlive their launcher for a moment.
+_LOCK_PATIENCE = 10.0
+
+
+class Store:
+    """The folder for one system with one set of `options`. All methods are collective.
+
+    A generation is written under a scratch name and then renamed. The one before it is deleted only
+    after a later one has reached the disk, so there is always one to fall back to.
+    """
+
+    def __init__(self, directory: str | Path, system: QBSystem, options: dict[str, Any]) -> None:
+        self.directory, self._system, self._comm = Path(directory), system, system.comm
+        self._identity = {"name": system.name, "fingerprint": fingerprint(system), "options": options}
+        self._lock: int | None = None
+        self._latest: Path | None = None
+        on_root(self._comm, self._open)
+
+    def close(self) -> None:
+        if self._lock is not None:
+            os.close(self._lock)
+            self._lock = None
+
+    def load(self) -> Any:
+        """The newest sound state, or None."""
+        generations = on_root(self._comm, self._generations)
+        for folder in reversed(generations):
+            try:
+                body = on_root(self._comm, read_manifest, folder)
+                self._check_identity(body["identity"])
+                state = read_state(folder, self._system, body)
+            except Damaged as damage:
+                remedy = "Starting again." if folder == generations[0] else "Trying the one before."
+                warn(f"the checkpoint {folder} is damaged: {damage}. {remedy}")
+                continue
+            progress(f"resuming from {folder}")
+            self._latest = folder
+            return state
+        return None
+
+    def save(self, state: Any) -> None:
+        scratch = self.directory / "generation-in-progress"
+        # Waiting for the disk now costs little, as the last generation has had an interval to get there.
+        self.flush()
+        on_root(self._comm, self._prepare, scratch)
+        try:
+            write_generation(scratch, self._system, self._identity, state)
+        except InputError:
+            on_root(self._comm, shutil.rmtree, scratch, True)
+            raise
+        self._latest = on_root(self._comm, self._commit, scratch)
+
+    def flush(self) -> None:
+        """Wait until the latest generation would survive a crash of the machine."""
+        with collectively(self._comm), suppress(OSError):
+            if self._latest is not None:
+                paths = [*sorted(self._latest.iterdir()), self._latest, self.directory]
+                for path in paths[self._comm.rank :: self._comm.size]:
+                    sync(path)
+
+    def _generations(self) -> list[Path]:
+        return sorted(path for path in self.directory.iterdir() if re.fullmatch(r"generation-\d{8}", path.name))
+
+    def _open(self) -> None:
+        try:
+            self.directory.mkdir(parents=True, exist_ok=True)
+            check_writable(self.directory / "lock")
+            self._lock = os.open(self.directory / "lock", os.O_RDWR | os.O_CREAT, 0o666)
+        except OSError as error:
+            raise InputError(f"cannot keep checkpoints in {self.directory}: {error.strerror}.") from None
+        deadline = time.monotonic() + _LOCK_PATIENCE
+        while True:
+            try:
+                return fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                if time.monotonic() > deadline:
+                    self.close()
+                    raise InputError(f"another run is using {self.directory}. Give each its own folder.") from None
+                time.sleep(0.1)
+            except OSError:
+                return None  # Some parallel file systems have no locks.
+
+    def _check_identity(self, found: dict[str, Any]) -> None:
+        ending = "It has been left as it is. Name another folder, or delete this one."
+        changed = differences(found["fingerprint"], self._identity["fingerprint"])
+        if changed:
+            raise InputError(
+                f"the checkpoint in {self.directory} is of another system ({found['name']}, which differs in "
+                f"{', '.join(changed)}). {ending}"
+            )
+        for name, value in self._identity["options"].items():
+            if found["options"].get(name) != value:
+                raise InputError(
+                    f"the checkpoint in {self.directory} was made with {name} {found['options'].get(name)}, "
+                    f"not {value}. {ending}"
+                )
+
+    def _prepare(self, scratch: Path) -> None:
+        try:
+            # Without a sound generation, the damaged ones are all that is left to examine.
+            for folder in [scratch, *(self._generations() if self._latest is not None else [])]:
+                if folder != self._latest and folder.exists():
+                    shutil.rmtree(folder)
+            scratch.mkdir()
+        except OSError as error:
+            raise InputError(f"cannot write a checkpoint in {self.directory}: {error.strerror}.") from None
+
+    def _commit(self, scratch: Path) -> Path:
+        number = max((int(folder.name[-8:]) for folder in self._generations()), default=0) + 1
+        return scratch.rename(self.directory / f"generation-{number:08}")
