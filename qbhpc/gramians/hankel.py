@@ -16,11 +16,15 @@ _PROBES = 4
 
 @dataclass(frozen=True)
 class Part:
-    """One term, weight² · factor factorᵀ, of a Gramian. `error` is the scaled size of what it lacks."""
+    """One term, weight² · factor factorᵀ, of a Gramian. `error` is the scaled size of what it lacks.
+
+    `sources` is the number of independent errors of that size, which add up in the Gramian.
+    """
 
     factor: Factor
     error: float
     weight: float = 1.0
+    sources: int = 1
 
 
 class Hankel:
@@ -62,7 +66,7 @@ class Hankel:
             probes = rest @ np.random.default_rng(0).standard_normal((rest.shape[1], _PROBES)) / _PROBES**0.5
             squares = (pencil.E(transposed) @ other.times(np.hstack([vectors[:, :order], probes]))) ** 2
             for part in parts:
-                norms = total(pencil.layout.comm, part.weight**2 * part.factor.squares @ squares)
+                norms = total(pencil.layout.comm, part.sources * part.weight**2 * part.factor.squares @ squares)
                 norms[order - 1] = max(norms[order - 1], norms[order:].sum())
                 result.append(np.sqrt(norms[:order]) / self.sigma[:order])
         return np.array(result)

@@ -36,6 +36,8 @@ _FIRST_STAGE_MARGIN = 30
 _RESERVE = 2
 # The singular values are assessed once the iteration is this near its target: in a cycle or two.
 _NEAR = 12
+# The second stage's errors: the first stage's, the right-hand side's, the residual's and the factor's own.
+_SOURCES = 4
 # The targets are guesses until then, so a first assessment comes when a row is typically this accurate.
 _FIRST_LOOK = 3e-4
 
@@ -105,8 +107,9 @@ class TruncatedGramians:
         """The singular values for the goal's scaling, and their errors, from the factors as they are."""
         for adi in (*self.linear, *self.quadratic):
             adi.Z.compress()
-        stages = [(stage, weight) for stage, weight in ((self.linear, 1.0), (self.quadratic, goal.scaling)) if stage]
-        reach, observe = ([Part(stage[k].Z, stage[k].error, weight) for stage, weight in stages] for k in (0, 1))
+        reach, observe = ([Part(adi.Z, adi.error)] for adi in self.linear)
+        for parts, adi in zip((reach, observe), self.quadratic, strict=False):
+            parts.append(Part(adi.Z, adi.error, goal.scaling, _SOURCES))
         return assess(self.cycles.solver.pencil, reach, observe, goal, self.cycles.spectrum.stiffness)
 
     def state(self) -> dict[str, Any]:
@@ -167,7 +170,7 @@ class TruncatedGramians:
         del Z, X
         self.cycles.advance(pilots, everything=True)
         reach, observe = (
-            [Part(adi.Z, 0.0), Part(pilot.Z, 0.0, goal.scaling)] for adi, pilot in zip(self.linear, pilots, strict=True)
+            [Part(adi.Z, 0.0), Part(pilot.Z, 0.0, goal.scaling, 2)] for adi, pilot in zip(self.linear, pilots, strict=True)
         )
         assessment = assess(self.cycles.solver.pencil, reach, observe, goal, self.cycles.spectrum.stiffness)
         guess = _tolerance_for(assessment) if assessment.complete and assessment.order else 0.0

@@ -53,13 +53,13 @@ def leading_directions(Z: Tall, scale: Array, tolerance: float, rank: int) -> tu
     if width == 0:
         return np.zeros((0, 0)), np.zeros(0), 0.0
     height = min(rank, width) * 5 // 4 + 2 * _OVERSAMPLING
-    while height < layout.n:
+    while 2 * height < layout.n:
         sketch = total_on_root(layout.comm, _sketch(Z, weights, height))
         result = on_root(layout.comm, _from_sketch, sketch, tolerance)
         if result is not None:
             return result
         height = height * 7 // 4
-    # With so few rows, the matrix is no larger than its sketch.
+    # With so few rows, the matrix is hardly larger than its sketch.
     return on_root(layout.comm, _truncated_svd, layout.gather(Z.rows() * weights[:, None]), tolerance)
 
 
@@ -194,7 +194,7 @@ class Factor(Tall):
     def _grow(self, block: Array) -> None:
         self.append(block)
         # The small SVD is the cost for short factors, so they wait for more columns; memory is for long ones.
-        short = min(4_000_000 // self.layout.n, 2000)
+        short = min(4_000_000 // self.layout.n, 5000)
         if self.width - self.rank >= max(self.rank // 2, short, 48):
             self.compress()
 

@@ -44,16 +44,20 @@ class SolverGroup:
         ranges = np.clip([self.starts, self.stops], outer.start, outer.stop).T - outer.start
         with timed("communication"):
             pieces = outer.comm.alltoall([both[start:stop] for start, stop in ranges])
-        self._both = sp.vstack(pieces, format="csr")
+        both = sp.vstack(pieces, format="csr")
+        del pieces
         if plan.ordering is not None:
-            self._both = self._both[plan.ordering][:, plan.ordering]
+            both = both[plan.ordering][:, plan.ordering]
             self._inverse = np.argsort(plan.ordering)
-        self._both = _with_diagonal(self._both, self.layout.start)
+        both = _with_diagonal(both, self.layout.start)
+        self._pattern, self._values = (both.indices, both.indptr), np.array([both.data.real, both.data.imag])
 
     def combination(self, a: float, e: float) -> Any:
         """This rank's rows of aA + eE, in the group's ordering."""
-        both = self._both
-        return sp.csr_matrix((a * both.data.real + e * both.data.imag, both.indices, both.indptr), both.shape)
+        # Not a matrix product, whose rounding would depend on an entry's place and so break symmetry.
+        values = a * self._values[0]
+        values += e * self._values[1]
+        return sp.csr_matrix((values, *self._pattern), (self.layout.local, self.layout.n))
 
     def solver_for(self, rows: Any) -> LinearSolver:
         """A solver, for the caller to give back, for a matrix from `combination`."""
