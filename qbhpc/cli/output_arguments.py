@@ -2,9 +2,13 @@
 
 import argparse
 import json
+from pathlib import Path
 from typing import TYPE_CHECKING
 
+from qbhpc.cli.system_arguments import check_not_input
+from qbhpc.io.bases import check_bases_path, save_bases
 from qbhpc.io.rom import check_rom_path, save_rom
+from qbhpc.runtime.errors import InputError
 from qbhpc.runtime.files import atomically, check_writable
 
 if TYPE_CHECKING:
@@ -14,7 +18,9 @@ if TYPE_CHECKING:
 
 def add_output_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("results")
-    group.add_argument("--output", metavar="FILE", help="the reduced model (default: <system's name>-rom.npz)")
+    text = "the reduced model, as .npz, .mat or .h5 (default: <system's name>-rom.npz)"
+    group.add_argument("--output", metavar="FILE", help=text)
+    group.add_argument("--bases", metavar="FILE", help="the bases V and W, as .npz, .mat or .h5")
     group.add_argument("--report", metavar="FILE.json", help="sizes, residuals, singular values, time and memory")
 
 
@@ -26,9 +32,19 @@ def check_outputs(options: argparse.Namespace, name: str | None = None) -> None:
 
     if options.output is None and name is not None:
         options.output = f"{name}-rom.npz"
-    for path, check in ((options.output, check_rom_path), (options.report, check_writable)):
+    on_root(MPI.COMM_WORLD, _check_paths, options)
+
+
+def _check_paths(options: argparse.Namespace) -> None:
+    seen = set()
+    checks = ((options.output, check_rom_path), (options.bases, check_bases_path), (options.report, check_writable))
+    for path, check in checks:
         if path is not None:
-            on_root(MPI.COMM_WORLD, check, path)
+            check_not_input(options, path)
+            check(path)
+            if Path(path).resolve() in seen:
+                raise InputError(f"{path} is named for two of the results. Give each its own file.")
+            seen.add(Path(path).resolve())
 
 
 def write_outputs(options: argparse.Namespace, system: "QBSystem", result: "Reduction") -> None:
@@ -38,6 +54,8 @@ def write_outputs(options: argparse.Namespace, system: "QBSystem", result: "Redu
     on_root(system.comm, save_rom, result.rom, options.output)
     if options.report is not None:
         on_root(system.comm, _write_report, result, options.report)
+    if options.bases is not None:
+        save_bases(system.comm, result.V, result.W, options.bases)
 
 
 def _write_report(result: "Reduction", path: str) -> None:

@@ -49,8 +49,8 @@ def read_matrix_market(path: Path) -> Any:
         raise Unreadable(f"it is cut off: its header promises {header.entries:,} entries, but it has {len(table):,}.")
     if len(table) > header.entries:
         raise Unreadable(f"it has more entries than the {header.entries:,} that its header promises.")
-    if plain:
-        _check_last_number(path)
+    if plain and len(table) > 2:
+        _check_last_number(path, min(len(table) - 1, 4))
     parts = table["value"].T
     values = np.ones(len(table)) if header.values == 0 else parts[0].copy()
     if header.values == 2:
@@ -120,12 +120,12 @@ def _parse_line(header: _Header, number: int, line: str) -> tuple[list[int], lis
     return indices, [parse_number(word, number) for word in words[header.indices :]]
 
 
-def _check_last_number(path: Path) -> None:
+def _check_last_number(path: Path, compared: int) -> None:
     """A cut inside the last number leaves the count right. It shows where all numbers have one width."""
     with open(path, "rb") as file:
         file.seek(max(0, path.stat().st_size - 512))
         *earlier, last = (re.split(rb"[\s,;]", line)[-1].lstrip(b"+-") for line in re.split(rb"[\r\n]+", file.read()))
-    earlier = earlier[1:][-4:]
+    earlier = earlier[1:][-compared:]
     uniform = len(earlier) > 1 and len(set(map(len, earlier))) == 1 and all(b"e" in word.lower() for word in earlier)
     if last and uniform and len(last) < len(earlier[0]):
         raise Unreadable("it seems cut off inside its last number. If that number is whole, end its line.")

@@ -14,6 +14,7 @@ from qbhpc.runtime.errors import InputError
 
 FORMAT_VERSION = 1
 MOST_STATES = 2**31 - 1
+MOST_INPUTS = 10_000
 # Deflate cannot do better, so a header that claims more than this times the stored bytes is wrong.
 MOST_COMPRESSION = 1100
 

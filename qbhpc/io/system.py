@@ -1,54 +1,126 @@
-"""Reading a full system from a folder of MatrixMarket files."""
+"""Reading a full system from any of the formats."""
 
-import re
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from mpi4py import MPI
 
-from qbhpc.io.matrix_market import read_matrix_market
-from qbhpc.io.reading import reading
-from qbhpc.runtime.collective import collectively
+from qbhpc.io.layouts import read_part, system_arguments
+from qbhpc.io.mapping import Term, describe, parse_mapping
+from qbhpc.io.parallel import is_parallel_file, read_parallel
+from qbhpc.io.selection import Selection, select
+from qbhpc.io.sources import Source, open_source
+from qbhpc.runtime.checks import check_choice
+from qbhpc.runtime.collective import collectively, on_root, total
 from qbhpc.runtime.errors import InputError
-from qbhpc.systems.conversion import Entries
+from qbhpc.runtime.memory import memory_per_rank
+from qbhpc.runtime.monitor import progress, warn
+from qbhpc.systems.conversion import Entries, real_values
+from qbhpc.systems.partitioning import PARTITION_CHOICES, partitioned
 from qbhpc.systems.qbsystem import QBSystem
 
+# Below this many states or entries, no header can claim enough to do harm.
+_HARMLESS = 1_000_000
 
-def load_system(path: str | Path, *, comm: MPI.Comm | None = None) -> QBSystem:
-    """Read a folder of A.mtx, B.mtx, C.mtx and optionally E, D, H, N1, N2, …. Collective."""
-    comm, path, matrices = MPI.COMM_WORLD if comm is None else comm, Path(path), {}
+
+def load_system(
+    path: str | Path,
+    *,
+    mapping: Mapping[str, str] | None = None,
+    partition: str = "auto",
+    comm: MPI.Comm | None = None,
+) -> QBSystem:
+    """Read a .mat, .npz, HDF5 or PETSc file, or a folder or family of matrix files. Collective.
+
+    mapping: for other conventions, such as {"E": "M", "A": "-(A+L1)", "constant": "K"}.
+    partition: "auto" renumbers the states internally where the file's ordering is poor for the row split;
+        "always" and "never" decide it. Results are in the file's ordering either way.
+    """
+    comm, path = MPI.COMM_WORLD if comm is None else comm, Path(path)
+    check_choice("partition", partition, PARTITION_CHOICES)
+    terms = parse_mapping(mapping)
+    if not on_root(comm, is_parallel_file, path):
+        return partitioned(_read_serial(path, terms, comm), partition)
+    if terms:
+        raise InputError(f"{path} is in qbhpc's own format, to which --map does not apply. Map when you export.")
+    return partitioned(read_parallel(path, comm), partition)
+
+
+def _read_serial(path: Path, mapping: dict[str, list[Term]], comm: MPI.Comm) -> QBSystem:
+    sources: list[Source] = []
+
+    def survey() -> tuple[str, str, float, Selection]:
+        sources.append(source := open_source(path))
+        return source.name, source.form, _shift(source), select(source, mapping)
+
+    name, form, shift, selection = on_root(comm, survey)
+    progress(f"{path}: {selection.summary()}")
+    for warning in selection.warnings:
+        warn(warning)
+    readers = _readers(comm, path, selection) if form == "files" else dict.fromkeys(selection.parts, 0)
+    matrices = _read_matrices(comm, path, sources, selection, readers)
+    _check_plausible(comm, path, matrices)
+    system = QBSystem(**system_arguments(matrices), name=name, shift=shift, comm=comm)
+    system._source = {"file": str(path), "parts": {role: describe(terms) for role, terms in selection.parts.items()}}
+    if "constant" in selection.parts:
+        system._source["constant_input"] = system.inputs
+        progress(f"the constant term is input {system.inputs}: hold that input at 1")
+    return system
+
+
+def _shift(source: Source) -> float:
+    if "gramian_shift" not in source.variables:
+        return 0.0
+    value = source.variables["gramian_shift"]()
+    if getattr(value, "shape", None) not in ((), (1,), (1, 1)):
+        raise InputError(f"gramian_shift in {source.path} must be one number.")
+    return float(real_values("gramian_shift", value.sum()))
+
+
+def _readers(comm: MPI.Comm, path: Path, selection: Selection) -> dict[str, int]:
+    """Parsing text is slow, so the large files go to different ranks, of those that share rank 0's disks."""
+    places = comm.allgather((MPI.Get_processor_name(), path.absolute()))
+    near = [rank for rank, place in enumerate(places) if place == places[0]]
+    roles = sorted(selection.parts, key=lambda role: "AHENBCDc".index(role[0]))
+    return {role: near[k % len(near)] for k, role in enumerate(roles)}
+
+
+def _read_matrices(
+    comm: MPI.Comm, path: Path, sources: list[Source], selection: Selection, readers: dict[str, int]
+) -> dict[str, Entries]:
+    """Each matrix's entries on the rank that read it, and its shape on all. `sources` is emptied."""
+    mine = {role: terms for role, terms in selection.parts.items() if readers[role] == comm.rank}
+    matrices: dict[str, Entries] = {}
     with collectively(comm):
-        if comm.rank == 0:
-            matrices = _read_mat(path) if path.suffix == ".mat" else _read_folder(path)
+        source = sources.pop() if sources else open_source(path) if mine else None
+        if source is not None:
+            for term in (term for terms in mine.values() for term in terms):
+                source.variables[term.variable]()
+            matrices.update(read_part(source, "A", mine.pop("A", []), None))
+    n = comm.bcast(matrices["A"].shape[0] if matrices else None)
+    with collectively(comm):
+        if source is not None:
+            for role, terms in mine.items():
+                matrices.update(read_part(source, role, terms, n))
+    for warnings in comm.allgather([] if source is None else source.warnings):
+        for warning in warnings:
+            warn(warning)
+    shapes = comm.allgather({name: entries.shape for name, entries in matrices.items()})
     nothing = [np.zeros(0, dtype=np.int64)] * 3
-    shapes = comm.bcast({name: entries.shape for name, entries in matrices.items()})
-    parts: dict[str, Any] = {name: matrices.get(name, Entries(shape, *nothing)) for name, shape in shapes.items()}
-    last = max((int(name[1:]) for name in parts if name[0] == "N"), default=0)
-    N = [parts.pop(f"N{k}", None) for k in range(1, last + 1)]
-    return QBSystem(**parts, N=N, name=path.resolve().stem, comm=comm)
+    return {name: matrices.get(name, Entries(shape, *nothing)) for rank in shapes for name, shape in rank.items()}
 
 
-def _read_folder(path: Path) -> dict[str, Entries]:
-    files = {file.stem: file for file in path.glob("*.mtx") if re.fullmatch(r"[ABCDEH]|N[1-9]\d*", file.stem)}
-    missing = [f"{name}.mtx" for name in "ABC" if name not in files]
-    if missing:
-        raise InputError(f"{path} is not a folder with {', '.join(missing)}.")
-    matrices = {}
-    for name, file in files.items():
-        with reading(file):
-            matrices[name] = _entries(read_matrix_market(file))
-    return matrices
-
-
-def _read_mat(path: Path) -> dict[str, Entries]:
-    from scipy.io import loadmat
-
-    with reading(path):
-        return {name: _entries(value) for name, value in loadmat(path).items() if re.fullmatch(r"[ABCDEH]", name)}
-
-
-def _entries(matrix: Any) -> Entries:
-    coo = sp.coo_matrix(matrix)
-    return Entries(coo.shape, coo.row.astype(np.int64), coo.col.astype(np.int64), coo.data)
+def _check_plausible(comm: MPI.Comm, path: Path, matrices: dict[str, Entries]) -> None:
+    """A sparse matrix can claim any shape in a few bytes, while rows, B and C take memory by the shape."""
+    n, width = matrices["A"].shape[0], matrices["B"].shape[1] + matrices["C"].shape[1]
+    if n * width <= _HARMLESS:
+        return
+    stored = int(total(comm, sum(len(matrices[name].values) for name in "AE" if name in matrices)))
+    if n > max(100 * stored, _HARMLESS // 2):
+        raise InputError(f"{path} claims {n:,} states, but A and E have only {stored:,} entries. Check its sizes.")
+    if 8 * n * width > memory_per_rank(comm) * comm.size:
+        raise InputError(
+            f"{path} has {n:,} states and {width:,} inputs and outputs, so B and C alone would not fit in memory. "
+            "Check its sizes, or use more nodes."
+        )

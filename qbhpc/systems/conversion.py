@@ -45,10 +45,21 @@ def real_values(name: str, values: Any) -> Array:
         values = values.real
     if values.dtype.kind not in "biuf":
         raise InputError(f"{name} is not a matrix of numbers.")
-    values = values.astype(float, copy=False)
+    # The view drops the explicit byte order that arrays from files carry, which mpi4py does not know.
+    values = values.astype(float, copy=False).view(float)
     if not np.isfinite(values).all():
         raise InputError(f"{name} has entries that are NaN or infinite.")
     return values
+
+
+def check_alike(comm: MPI.Comm, arguments: dict[str, list[Any]]) -> None:
+    """Ranks whose arguments are of different kinds would wait for each other for ever. Collective."""
+    kinds = (type(None), PETSc.Mat, PETSc.Vec, Hessian, Entries)
+    mine = {name: [[isinstance(item, kind) for kind in kinds] for item in items] for name, items in arguments.items()}
+    first, *others = comm.allgather(mine)
+    for name in first:
+        if any(other[name] != first[name] for other in others):
+            raise InputError(f"{name} is given differently on different ranks. All must pass the same kind of object.")
 
 
 def entries_of(name: str, matrix: Any, comm: MPI.Comm) -> Entries:
@@ -57,7 +68,7 @@ def entries_of(name: str, matrix: Any, comm: MPI.Comm) -> Entries:
         matrix = _petsc_entries(name, matrix, comm)
     replicated = not isinstance(matrix, Entries)
     with collectively(comm):
-        entries = _array_entries(name, matrix) if replicated else matrix
+        entries = array_entries(name, matrix) if replicated else matrix
         entries = entries._replace(values=real_values(name, entries.values))
     if replicated and comm.size > 1:
         if len(set(comm.allgather((entries.shape, _checksum(entries[1:]))))) > 1:
@@ -74,7 +85,7 @@ def _checksum(arrays: Any) -> tuple[int, ...]:
     return tuple(zlib.crc32(np.ascontiguousarray(array).data) for array in arrays)
 
 
-def _array_entries(name: str, matrix: Any) -> Entries:
+def array_entries(name: str, matrix: Any) -> Entries:
     if sp.issparse(matrix) and matrix.ndim == 2:
         coo = matrix.tocoo()
         return Entries(coo.shape, coo.row.astype(np.int64), coo.col.astype(np.int64), coo.data)

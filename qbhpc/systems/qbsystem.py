@@ -1,6 +1,6 @@
 """The full system, distributed by rows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,11 @@ from qbhpc.linalg.ordering import Renumbering
 from qbhpc.linalg.sparse import to_petsc
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.checks import check_number
-from qbhpc.runtime.collective import anywhere, total
+from qbhpc.runtime.collective import anywhere, collectively, total
 from qbhpc.runtime.errors import InputError
 from qbhpc.runtime.installation import check_petsc
-from qbhpc.systems.conversion import Entries, distribute_hessian, entries_of, shape_text
+from qbhpc.systems.conversion import Entries, check_alike, distribute_hessian, entries_of, shape_text
+from qbhpc.systems.pymor_models import pymor_matrices
 
 
 class QBSystem:
@@ -50,6 +51,9 @@ class QBSystem:
         self.name, self.shift = name, float(shift)
         from_petsc = isinstance(A, PETSc.Mat) and bool(A)
         comm = A.getComm().tompi4py() if from_petsc else MPI.COMM_WORLD if comm is None else comm
+        with collectively(comm):
+            bilinear = _as_list(N)
+        check_alike(comm, {"A": [A], "B": [B], "C": [C], "D": [D], "E": [E], "H": [H], "N": bilinear})
         a = entries_of("A", A, comm)
         if len(a.shape) != 2 or a.shape[0] != a.shape[1] or a.shape[0] == 0:
             raise InputError(f"A is {shape_text(a.shape)}, but must be square and not empty.")
@@ -64,12 +68,20 @@ class QBSystem:
         self._D = self._feedthrough(D)
         self._hessian = None if H is None else distribute_hessian(H, layout)
         mass = None if E is None else self._square("E", E)
-        bilinear = self._bilinear(N)
+        bilinear = self._bilinear(bilinear)
 
         # Only now that nothing can be refused, so that a refusal leaves no Mat behind.
         self._A = to_petsc(layout, a.local(layout))
         self._E = None if mass is None else to_petsc(layout, mass)
         self._N = [None if rows is None else to_petsc(layout, rows) for rows in bilinear]
+
+    @classmethod
+    def from_pymor(cls, model: Any, *, mu: Any = None, comm: MPI.Comm | None = None) -> "QBSystem":
+        """From a pyMOR LTIModel or BilinearModel that every rank holds, at the parameter values `mu`. Collective."""
+        comm = MPI.COMM_WORLD if comm is None else comm
+        with collectively(comm):
+            matrices = pymor_matrices(model, mu)
+        return cls(**matrices, name=model.name, comm=comm)
 
     @property
     def n(self) -> int:
@@ -155,9 +167,7 @@ class QBSystem:
             np.add.at(local, (entries.rows, entries.columns), entries.values)
         return total(self.comm, local)
 
-    def _bilinear(self, N: Any) -> list[Any]:
-        single = isinstance(N, PETSc.Mat | Entries) or sp.issparse(N) or getattr(N, "ndim", None) == 2
-        matrices = [] if N is None else [N] if single else list(N)
+    def _bilinear(self, matrices: list[Any]) -> list[Any]:
         if len(matrices) > self.inputs:
             raise InputError(f"N has {len(matrices)} matrices, one an input, but B has {self.inputs} column(s).")
         result: list[Any] = [None] * self.inputs
@@ -166,3 +176,11 @@ class QBSystem:
             if rows is not None and anywhere(self.comm, rows.data.any()):
                 result[k] = rows
         return result
+
+
+def _as_list(N: Any) -> list[Any]:
+    if isinstance(N, PETSc.Mat | Entries) or sp.issparse(N) or getattr(N, "ndim", None) == 2:
+        return [N]
+    if not isinstance(N, Iterable | None):
+        raise InputError("N must be a list of matrices, one for each input.")
+    return [] if N is None else list(N)

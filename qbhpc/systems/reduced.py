@@ -7,6 +7,7 @@ import numpy as np
 
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.errors import InputError
+from qbhpc.systems.pymor_models import pymor_model
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,6 +39,8 @@ class ReducedModel:
             if array.dtype.kind not in "biuf" or not np.isfinite(array).all():
                 raise InputError(f"{name} of the reduced model has entries that are not finite real numbers.")
             object.__setattr__(self, name, array.astype(float, copy=False))
+        if self.singular_values is not None and len(self.singular_values) < r:
+            raise InputError(f"a reduced model of order {r} needs that many singular values, or none.")
 
     @property
     def order(self) -> int:
@@ -69,6 +72,10 @@ class ReducedModel:
             return None
         growth = 2 * sigma[0] * np.linalg.norm(self.H, 2)
         return float(decay / growth) if growth else float("inf")
+
+    def to_pymor(self) -> Any:
+        """A pyMOR LTIModel, or a BilinearModel if N is not zero. H must be zero."""
+        return pymor_model(self)
 
     def __repr__(self) -> str:
         return f"<ReducedModel: order {self.order}, {self.inputs} inputs, {self.outputs} outputs>"

@@ -1,0 +1,175 @@
+"""From variables, in the layouts that users store them in, to the entries of A, B, C, D, E, H and N1, N2, …."""
+
+import re
+from typing import Any, NoReturn
+
+import numpy as np
+
+from qbhpc.io.mapping import Term
+from qbhpc.io.reading import MOST_INPUTS, MOST_STATES
+from qbhpc.io.sources import Source
+from qbhpc.runtime.errors import InputError
+from qbhpc.systems.conversion import Entries, array_entries, real_values, shape_text
+
+
+def read_part(source: Source, role: str, terms: list[Term], n: int | None) -> dict[str, Entries]:
+    """The matrices that one role gives: none if it is empty, and several for N. `n` is None for A."""
+    summands: dict[str, list[Entries]] = {}
+    for term in terms:
+        for name, entries in _Variable(source, role, term).matrices(n).items():
+            scaled = entries if term.factor == 1 else entries._replace(values=term.factor * entries.values)
+            summands.setdefault(name, []).append(scaled)
+    return {name: add(name, matrices) for name, matrices in summands.items()}
+
+
+def add(name: str, matrices: list[Entries]) -> Entries:
+    first, *others = matrices
+    if any(other.shape != first.shape for other in others):
+        raise InputError(f"the terms of {name} differ in shape: {', '.join(shape_text(m.shape) for m in matrices)}.")
+    return Entries(first.shape, *map(np.concatenate, list(zip(*matrices, strict=True))[1:])) if others else first
+
+
+class _Variable:
+    def __init__(self, source: Source, role: str, term: Term) -> None:
+        self.source, self.role, self.term = source, role, term
+        self.label = role if term.variable == role else f"{role} (the variable {term.variable})"
+        self.required = role in ("A", "B", "C", "constant")
+
+    def matrices(self, n: int | None) -> dict[str, Entries]:
+        value = self.source.variables[self.term.variable]()
+        if n is not None and self.role == "N" and (isinstance(value, list) or getattr(value, "ndim", 0) == 3):
+            return self._several(value if isinstance(value, list) else self._slices(value, n), n)
+        entries = self._entries(value)
+        # MATLAB users write [] or 0 for a term that is absent.
+        zero = entries.shape == (1, 1) and not entries.values.any() and self.role != "E"
+        if not self.required and (0 in entries.shape or zero):
+            return {}
+        if n is None:
+            if entries.shape[0] != entries.shape[1] or not 0 < entries.shape[0] <= MOST_STATES:
+                self._refuse(entries.shape, "square and not empty")
+            return {"A": entries}
+        if self.role in ("H", "H_entries"):
+            return {"H": self._hessian(entries, n)}
+        if self.role == "N":
+            return self._block_row(entries, n)
+        if self.role in ("B", "C", "constant"):
+            return {self.role: self._tall(entries, n)}
+        return {self.role: entries if self.role == "D" else self._square(entries, n)}
+
+    def _refuse(self, shape: tuple[int, ...], expected: str) -> NoReturn:
+        raise InputError(f"{self.label} is {shape_text(shape)}, but must be {expected}.{self._remedy()}")
+
+    def _remedy(self) -> str:
+        return "" if self.required else f" If it is something else, leave it out with --map {self.role}=0."
+
+    def _entries(self, value: Any) -> Entries:
+        if not hasattr(value, "shape"):
+            raise InputError(f"{self.label} is not a matrix of numbers.{self._remedy()}")
+        entries = array_entries(self.label, value)
+        entries = Entries((*entries.shape, 1)[:2], *entries[1:3], real_values(self.label, entries.values))
+        return entries.transposed() if self.term.transposed else entries
+
+    def _square(self, entries: Entries, n: int) -> Entries:
+        if entries.shape != (n, n):
+            self._refuse(entries.shape, f"{n} × {n}, as A is")
+        return entries
+
+    def _tall(self, entries: Entries, n: int) -> Entries:
+        """C is returned as Cᵀ."""
+        shape, wide = entries.shape, self.role == "C"
+        entries = entries.transposed() if wide else entries
+        if entries.shape == (1, n):
+            return entries.transposed()
+        if self.role == "constant" and entries.shape != (n, 1):
+            self._refuse(shape, f"a vector of length {n}")
+        if entries.shape[0] != n or entries.shape[1] == 0:
+            hint = f". If it is stored transposed, add --map {self.role}={self.term.variable}.T" * (n in shape)
+            self._refuse(shape, (f"p × {n}" if wide else f"{n} × m") + f", as A is {n} × {n}" + hint * (0 not in shape))
+        if entries.shape[1] > MOST_INPUTS:
+            self._refuse(shape, f"within the limit of {MOST_INPUTS:,} {'outputs' if wide else 'inputs'}")
+        return entries
+
+    def _hessian(self, entries: Entries, n: int) -> Entries:
+        if self.role == "H" and entries.shape == (n, n * n):
+            return entries
+        if entries.shape == (4, 1):
+            entries = entries.transposed()
+        # The value of an entry is not zero, so a sparse list cannot be much longer than what it stores.
+        if entries.shape[1] != 4 or entries.shape[0] > len(entries.values) + 100_000:
+            whole = f"n × n², which is {n} × {n * n}, or " * (self.role == "H")
+            self._refuse(entries.shape, whole + "a list of entries with the 4 columns row, i, j and value")
+        table = np.bincount(4 * entries.rows + entries.columns, entries.values, 4 * entries.shape[0]).reshape(-1, 4)
+        first = 0 if self.source.form in ("npz", "hdf5") else 1
+        indices = table[:, :3]
+        wrong = indices[(indices < first) | (indices >= n + first) | (indices % 1 != 0)]
+        if len(wrong):
+            raise InputError(
+                f"{self.label}, read as a list of (row, i, j, value), has the index {wrong[0]:g}. In this input, "
+                f"indices are whole numbers from {first} to {n + first - 1}."
+            )
+        either = len(indices) and indices.min() > 0 and indices.max() < n
+        if either and "format_version" not in self.source.variables:
+            self.source.warnings.append(
+                f"the indices in {self.term.variable} are read as counting from {first}, the rule for this kind of "
+                f"input. Check that they do: they would also fit counting from {1 - first}."
+            )
+        rows, i, j = indices.T.astype(np.int64) - first
+        return Entries((n, n * n), rows, i * n + j, table[:, 3].astype(float))
+
+    def _slices(self, array: Any, n: int) -> list[Any]:
+        last, first = array.shape[:2] == (n, n), array.shape[1:] == (n, n)
+        if not (last or first) or array.size > n * n * MOST_INPUTS:
+            self._refuse(array.shape, f"{n} × {n} × m or m × {n} × {n}")
+        if last and first and n > 1 and self.source.form != "mat":
+            if "format_version" not in self.source.variables:
+                raise InputError(
+                    f"{self.label} is {shape_text(array.shape)}, so its first or its last index could be the input. "
+                    "Store its matrices as N1, N2, …."
+                )
+            last = False
+        return list(np.moveaxis(array, 2, 0) if last else array)
+
+    def _several(self, values: list[Any], n: int) -> dict[str, Entries]:
+        matrices = {f"N{k}": self._entries(value) for k, value in enumerate(values, 1)}
+        return {name: self._square(entries, n) for name, entries in matrices.items() if 0 not in entries.shape}
+
+    def _block_row(self, entries: Entries, n: int) -> dict[str, Entries]:
+        blocks, rest = divmod(entries.shape[1], n)
+        if entries.shape[0] != n or rest or blocks > MOST_INPUTS:
+            self._refuse(entries.shape, f"{n} × {n}, a block row [N1 N2 …] of such, a cell array or {n} × {n} × m")
+        if blocks == 1:
+            return {"N": entries}
+        block, columns = np.divmod(entries.columns, n)
+        return {
+            f"N{k + 1}": Entries((n, n), *(array[block == k] for array in (entries.rows, columns, entries.values)))
+            for k in range(blocks)
+        }
+
+
+def system_arguments(matrices: dict[str, Entries]) -> dict[str, Any]:
+    """The arguments of QBSystem. Decides by shapes alone, so every rank may call it with its share of the entries."""
+    parts: dict[str, Any] = dict(matrices)
+    (n, inputs), outputs = parts["B"].shape, parts["C"].shape[1]
+    parts["C"] = parts["C"].transposed()
+    if "N" in parts:
+        if inputs > 1:
+            raise InputError(f"N is one matrix, but B has {inputs} inputs. Say which it belongs to, as in --map N1=N.")
+        parts["N1"] = parts.pop("N")
+    if "D" in parts and parts["D"].shape != (outputs, inputs):
+        if 1 not in (outputs, inputs) or parts["D"].shape != (inputs, outputs):
+            raise InputError(
+                f"D is {shape_text(parts['D'].shape)}, but C and B make it {outputs} × {inputs}. "
+                "If it is something else, leave it out with --map D=0."
+            )
+        parts["D"] = parts["D"].transposed()
+    if "constant" in parts:
+        constant, inputs = parts.pop("constant"), inputs + 1
+        column = Entries((n, inputs), constant.rows, constant.columns + inputs - 1, constant.values)
+        parts["B"] = add("B", [parts["B"]._replace(shape=(n, inputs)), column])
+        if "D" in parts:
+            parts["D"] = parts["D"]._replace(shape=(outputs, inputs))
+    last = max((int(name[1:]) for name in parts if re.fullmatch(r"N\d+", name)), default=0)
+    if last > inputs:
+        raise InputError(f"there is an N{last}, but B has only {inputs} input(s). Each N_k belongs to column k of B.")
+    bilinear = [parts.pop(f"N{k}", None) for k in range(1, last + 1)]
+    return {**parts, "N": bilinear}

@@ -1,0 +1,83 @@
+"""The parallel format: one HDF5 file of matrices stored by rows, from which each rank reads only its own."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from qbhpc.io.hdf5 import SIGNATURE, check_stored, member, open_hdf5, text_attribute
+from qbhpc.io.pieces import Pieces
+from qbhpc.io.reading import FORMAT_VERSION, MOST_INPUTS, check_shape, check_version, reading, require
+from qbhpc.linalg.layout import RowLayout
+from qbhpc.runtime.collective import collectively
+from qbhpc.runtime.monitor import progress
+from qbhpc.systems.conversion import Entries
+from qbhpc.systems.qbsystem import QBSystem
+
+_FORMAT = "qbhpc system"
+_CHUNK = 1 << 15
+
+
+def is_parallel_file(path: Path) -> bool:
+    with reading(path):
+        if not path.is_file():
+            return False
+        with open(path, "rb") as start:
+            if start.read(8) != SIGNATURE:
+                return False
+        with open_hdf5(path) as file:
+            return text_attribute(file, "format") == _FORMAT
+
+
+def read_parallel(path: Path, comm: MPI.Comm) -> QBSystem:
+    """Collective."""
+    with collectively(comm), reading(path), open_hdf5(path) as file:
+        check_version(file.attrs["format_version"])
+        n, inputs, outputs = (int(file.attrs[name]) for name in ("states", "inputs", "outputs"))
+        check_shape(n, n)
+        require(0 < inputs <= MOST_INPUTS and 0 < outputs <= MOST_INPUTS, "it claims too many inputs or outputs")
+        widths = {"A": n, "E": n, "H": n * n, "B": inputs, "Ct": outputs, **{f"N{k + 1}": n for k in range(inputs)}}
+        # Listed, so that damage cannot make a matrix go missing unnoticed.
+        names = text_attribute(file, "matrices").split()
+        require({"A", "B", "Ct"} <= set(names) <= set(widths), "its list of matrices is not valid")
+        layout = RowLayout.even(n, comm)
+        parts: dict[str, Any] = {name: _read_rows(member(file, name), layout, widths[name]) for name in names}
+        D, shift = _dataset(file, "D", (outputs, inputs), "f")[()], float(file.attrs["gramian_shift"])
+    progress(f"{path}: each rank read its rows of {', '.join(names)}")
+    C, N = parts.pop("Ct").transposed(), [parts.pop(f"N{k + 1}", None) for k in range(inputs)]
+    system = QBSystem(**parts, C=C, N=N, D=D, name=path.stem, shift=shift, comm=comm)
+    system._source = {"file": str(path)}
+    return system
+
+
+def _dataset(group: Any, name: str, shape: tuple[int, ...], kind: str) -> Any:
+    dataset = member(group, name)
+    fits = getattr(dataset, "shape", None) == shape and dataset.dtype.kind == kind
+    require(fits, f"{group.name.rstrip('/')}/{name} is missing or does not fit the sizes")
+    check_stored(dataset)
+    return dataset
+
+
+def _read_rows(group: Any, layout: RowLayout, width: int) -> Entries:
+    require(group is not None, "a matrix is missing")
+    pointers = _dataset(group, "indptr", (layout.n + 1,), "i")
+    starts, entries = pointers[layout.start : layout.stop + 1].astype(np.int64), int(pointers[layout.n])
+    ordered = pointers[0] == 0 <= starts[0] and (starts[1:] >= starts[:-1]).all() and starts[-1] <= entries
+    require(ordered, f"{group.name}/indptr is out of order")
+    columns = _dataset(group, "indices", (entries,), "i")[starts[0] : starts[-1]].astype(np.int64)
+    values = _dataset(group, "data", (entries,), "f")[starts[0] : starts[-1]]
+    require(((columns >= 0) & (columns < width)).all(), f"{group.name}/indices points outside the matrix")
+    return Entries((layout.n, width), np.repeat(np.arange(layout.start, layout.stop), np.diff(starts)), columns, values)
+
+
+def write_parallel(path: Path, system: QBSystem, names: list[str], arrays: dict[str, Pieces]) -> None:
+    """`arrays` holds A/indptr, A/indices, A/data and so on for each of the matrices in `names`."""
+    with open_hdf5(path, "w") as file:
+        file.attrs.update(format=np.bytes_(_FORMAT), format_version=FORMAT_VERSION, gramian_shift=system.shift)
+        file.attrs.update(states=system.n, inputs=system.inputs, outputs=system.outputs)
+        file.attrs["matrices"] = np.bytes_(" ".join(names))
+        file.create_dataset("D", data=system._D, fletcher32=True)
+        for name, pieces in arrays.items():
+            options = {"chunks": (min(_CHUNK, pieces.shape[0]),), "fletcher32": True} if pieces.shape[0] else {}
+            pieces.copy_to(file.create_dataset(name, pieces.shape, pieces.dtype, **options))

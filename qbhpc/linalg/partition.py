@@ -1,0 +1,52 @@
+"""Judging and improving how a matrix graph is split over the ranks. Everything here is collective."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from qbhpc.linalg.layout import RowLayout
+from qbhpc.linalg.ordering import Renumbering
+from qbhpc.linalg.sparse import collect_rows, to_petsc
+from qbhpc.runtime.arrays import Array
+from qbhpc.runtime.collective import total
+
+
+def partitioner() -> str | None:
+    """The best of PETSc's parallel partitioners that this build has."""
+    return next((name for name in ("parmetis", "ptscotch") if PETSc.Sys.hasExternalPackage(name)), None)
+
+
+def ghost_share(layout: RowLayout, columns: list[Array]) -> float:
+    """The rows that ranks fetch from others for a product, as a share of all rows."""
+    remote = np.concatenate([k[(k < layout.start) | (k >= layout.stop)] for k in columns])
+    return float(total(layout.comm, len(np.unique(remote)))) / layout.n
+
+
+def partition(layout: RowLayout, rows: Array, columns: Array) -> tuple[Renumbering, RowLayout]:
+    """New numbers under which few of these edges cross between ranks, and the layout that goes with them.
+
+    Rows that go to one rank keep their order. No rank of `layout` may be empty.
+    """
+    comm, off = layout.comm, rows != columns
+    rows, columns = np.append(rows[off], columns[off]), np.append(columns[off], rows[off])
+    graph = to_petsc(layout, collect_rows(layout, layout.n, rows, columns, np.ones(len(rows))))
+    adjacency = graph.convert("mpiadj", PETSc.Mat())
+    graph.destroy()
+    method, result = PETSc.MatPartitioning().create(comm), PETSc.IS()
+    try:
+        method.setAdjacency(adjacency)
+        method.setType(partitioner())
+        method.setFromOptions()
+        method.apply(result)
+        owners = result.getIndices().astype(np.int64)
+    finally:
+        for thing in (result, method, adjacency):
+            thing.destroy()
+    mine = np.bincount(owners, minlength=comm.size)
+    offsets = np.append(0, np.cumsum(total(comm, mine)))
+    before = np.zeros_like(mine)
+    comm.Scan(mine, before)
+    # Where this rank's rows for each new owner start, less where they start in `order`.
+    starts = offsets[:-1] + before - np.cumsum(mine)
+    order, targets = np.argsort(owners, kind="stable"), np.empty_like(owners)
+    targets[order] = starts[owners[order]] + np.arange(layout.local)
+    return Renumbering(layout, targets), RowLayout(comm, offsets)

@@ -1,0 +1,93 @@
+"""Renumbering a system's states internally, where its ordering is poor for the split by rows."""
+
+from typing import Any
+
+import numpy as np
+
+from qbhpc.linalg.ordering import Renumbering
+from qbhpc.linalg.partition import ghost_share, partition, partitioner
+from qbhpc.linalg.sparse import local_rows, to_petsc
+from qbhpc.runtime.arrays import Array
+from qbhpc.runtime.monitor import progress, warn
+from qbhpc.systems.conversion import Entries
+from qbhpc.systems.qbsystem import QBSystem
+
+PARTITION_CHOICES = ("auto", "always", "never")
+# A smaller system is reduced before a partition has paid for itself.
+_FEWEST_STATES = 100_000
+_POOR_SHARE = 0.5
+
+
+def partitioned(system: QBSystem, choice: str) -> QBSystem:
+    """The system itself, or a renumbered copy, in which case it is destroyed. Collective."""
+    layout = system._layout
+    if (
+        choice == "never"
+        or layout.comm.size == 1
+        or system.n < (_FEWEST_STATES if choice == "auto" else layout.comm.size)
+    ):
+        return system
+    if partitioner() is None:
+        if choice == "always":
+            warn("the system is not partitioned: this PETSc has neither ParMETIS nor PT-Scotch.")
+        return system
+    parts = matrices_of(system)
+    rows, columns = _edges(parts)
+    before = ghost_share(layout, columns)
+    if before == 0 or (choice == "auto" and before < _POOR_SHARE):
+        return system
+    renumbering, new_layout = partition(layout, np.concatenate(rows), np.concatenate(columns))
+    arguments: dict[str, Any] = _renumbered(parts, renumbering)
+    A = to_petsc(new_layout, arguments.pop("A").local(new_layout))
+    C, N = arguments.pop("Ct").transposed(), [arguments.pop(f"N{k + 1}", None) for k in range(system.inputs)]
+    result = QBSystem(**arguments, A=A, C=C, N=N, D=system._D, name=system.name, shift=system.shift)
+    A.destroy()
+    after = ghost_share(new_layout, _edges(matrices_of(result))[1])
+    if choice == "auto" and after > before / 2:
+        result.destroy()
+        return system
+    progress(
+        f"partitioned with {partitioner()}: ranks fetch {after:.1%} of the rows from others, down from {before:.1%}"
+    )
+    result._user_order, result._source = renumbering.inverse(new_layout), system._source
+    system.destroy()
+    return result
+
+
+def matrices_of(system: QBSystem) -> dict[str, Entries]:
+    """This rank's entries of A, B, Ct (which is Cᵀ) and those of E, H and N1, N2, … that exist."""
+    n, start, parts = system.n, system._layout.start, {}
+    for name, matrix in {"A": system._A, "E": system._E, **{f"N{k}": N for k, N in enumerate(system._N, 1)}}.items():
+        if matrix is not None:
+            coo = local_rows(matrix).tocoo()
+            parts[name] = Entries((n, n), start + coo.row.astype(np.int64), coo.col.astype(np.int64), coo.data)
+    for name, block in (("B", system._B), ("Ct", system._Ct)):
+        rows, columns = np.nonzero(block)
+        parts[name] = Entries((n, block.shape[1]), start + rows, columns, block[rows, columns])
+    if system._hessian is not None:
+        rows, i, j, values = system._hessian.entries()
+        parts["H"] = Entries((n, n * n), rows, i * n + j, values)
+    return parts
+
+
+def matrices_in_user_order(system: QBSystem) -> dict[str, Entries]:
+    """As `matrices_of`, but a rank's entries may be in any row. Collective."""
+    parts = matrices_of(system)
+    return parts if system._user_order is None else _renumbered(parts, system._user_order)
+
+
+def _edges(parts: dict[str, Entries]) -> tuple[list[Array], list[Array]]:
+    """H is symmetric, so its indices j name the same states as its indices i."""
+    square = [entries for name, entries in parts.items() if name not in ("B", "Ct")]
+    return [entries.rows for entries in square], [entries.columns % entries.shape[0] for entries in square]
+
+
+def _renumbered(parts: dict[str, Entries], renumbering: Renumbering) -> dict[str, Entries]:
+    result, n, new = {}, renumbering.layout.n, renumbering.indices
+    for name, (shape, rows, columns, values) in parts.items():
+        if name == "H":
+            columns = new(columns // n) * n + new(columns % n)
+        elif name not in ("B", "Ct"):
+            columns = new(columns)
+        result[name] = Entries(shape, new(rows), columns, values)
+    return result

@@ -1,0 +1,142 @@
+"""Other conventions, what is said of each variable, and what is refused as ambiguous."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from support import dense as oracle
+from support import formats as f
+
+import qbhpc
+
+DENSE = oracle.random_system(8, n=4)
+PLAIN = f.variables_of(DENSE)
+LINEAR = {name: PLAIN[name] for name in "ABC"}
+
+
+def test_names_signs_sums_factors_and_transposes_are_mapped(shared_path):
+    variables = {
+        **{name: PLAIN[name] for name in ("D", "N2")},
+        **{"A": -DENSE.A - 1, "L": np.ones((4, 4)), "M": DENSE.E, "Bt": DENSE.B.T, "Cv": DENSE.C / 4},
+        **{"H": f.entry_list(DENSE, 1) * [1, 1, 1, -1], "N": DENSE.N[0], "J": np.ones((1, 4)), "x": np.ones(9)},
+    }
+    mapping = {"A": "-(A + L)", "e": "M", "B": "Bt'", "C": "8 * Cv / 2", "H": "-H", "N1": "N"}
+    with f.logged() as lines, f.load_written(shared_path / "s.mat", variables, mapping=mapping) as system:
+        f.assert_holds(system, DENSE, rtol=1e-14)
+    assert "used A=-A-L, B=Bt.T, C=4.0*Cv, D, E=M, H=-H, N1=N, N2; ignored J, x" in lines[0]
+    assert len(lines) == 2
+    assert "WARNING J" in lines[1] and "not enforced" in lines[1]
+
+
+def test_a_constant_term_becomes_a_last_input_and_the_model_records_it(shared_path):
+    constant = np.arange(4.0)
+    expected = replace(
+        DENSE,
+        B=np.column_stack([DENSE.B, constant]),
+        D=np.column_stack([DENSE.D, np.zeros(3)]),
+        N=np.concatenate([DENSE.N, np.zeros((1, 4, 4))]),
+    )
+    with f.load_written(shared_path / "s.mat", {**PLAIN, "K": constant}, mapping={"constant": "K"}) as system:
+        f.assert_holds(system, expected)
+        assert qbhpc.balanced_truncation(system, 2).rom.provenance["system"]["source"]["constant_input"] == 3
+
+
+@pytest.mark.parametrize(("name", "remedy"), [("M", "E=M"), ("K", "constant=K"), ("J", "not enforced"), ("x0", "x(0)")])
+def test_an_ignored_variable_that_looks_like_part_of_the_model_is_warned_of(shared_path, name, remedy):
+    with f.logged() as lines:
+        f.load_written(shared_path / "s.mat", {**LINEAR, name: np.ones((4, 1))}).destroy()
+        f.load_written(shared_path / "scalar.mat", {**LINEAR, name: 4, "n": 4, "h": 0.25, "a": 1}).destroy()
+    (warning,) = (line for line in lines if line.startswith("WARNING"))
+    assert f"{name} is ignored" in warning and remedy in warning
+
+
+def test_a_part_outside_the_struct_is_warned_of(shared_path):
+    with f.logged() as lines:
+        f.load_written(shared_path / "s.mat", {"sys": LINEAR, "E": DENSE.E}).destroy()
+    assert "E is ignored" in lines[1]
+
+
+def test_indices_that_fit_both_conventions_are_warned_of(shared_path):
+    with f.logged() as lines:
+        f.load_written(shared_path / "s", {**LINEAR, "H": np.array([[1, 2, 3, 0.5]])}, f.write_folder).destroy()
+    assert "counting from 1" in lines[1]
+
+
+def test_one_of_several_structs_is_chosen_by_its_a(shared_path):
+    with pytest.raises(qbhpc.InputError, match="several systems: fine, rough"):
+        f.load_written(shared_path / "s.mat", {"fine": PLAIN, "rough": {**LINEAR, "B": 2 * DENSE.B}})
+    with qbhpc.load_system(shared_path / "s.mat", mapping={"A": "fine.A"}) as system:
+        f.assert_holds(system, DENSE)
+
+
+def test_a_part_can_be_left_out_and_a_part_used_in_a_sum_keeps_its_role(shared_path):
+    with f.load_written(shared_path / "s.mat", PLAIN, mapping={"H": "0", "A": "A - 0.5*E"}) as system:
+        f.assert_holds(system, replace(DENSE, H=0 * DENSE.H, A=DENSE.A - 0.5 * DENSE.E), rtol=1e-15)
+
+
+def with_last(matrix, value):
+    changed = matrix.astype(type(value))
+    changed[-1, -1] = value
+    return changed
+
+
+@pytest.mark.parametrize("write", [f.write_mat, f.write_mat73, f.write_npz, f.write_folder])
+def test_bad_matrices_are_named_in_every_format(shared_path, write):
+    cases = [
+        ({"B": 0 * DENSE.B}, "B is zero"),
+        ({"C": 0 * DENSE.C}, "C is zero"),
+        ({"A": with_last(DENSE.A, np.nan)}, "A has entries that are NaN"),
+        ({"H": sp.coo_matrix(with_last(DENSE.H, np.inf))}, "H has entries that are NaN or infinite"),
+        ({"E": with_last(DENSE.E, 1j)}, "E has complex"),
+        ({"A": DENSE.A[1:]}, "A is 3 × 4"),
+        ({"B": DENSE.B.T}, r"B is 2 × 4.*--map B=B\.T"),
+        ({"C": DENSE.C[:, :2]}, "C is 3 × 2"),
+        ({"D": np.ones((4, 4))}, "D is 4 × 4.*--map D=0"),
+        ({"E": np.eye(3)}, "E is 3 × 3"),
+        ({"H": np.ones((4, 10))}, "H is 4 × 10.*4 × 16"),
+        ({"H": np.array([[1, 1, 5, 1.0]])}, "index 5"),
+        ({"H": np.array([[1, 1.5, 2, 1.0]])}, "index 1.5"),
+        ({"N3": DENSE.A}, "N3, but B has only 2"),
+    ]
+    for k, (change, cause) in enumerate(cases):
+        with pytest.raises(qbhpc.InputError, match=cause):
+            f.load_written(shared_path / str(k), {**LINEAR, **change}, write)
+
+
+@pytest.mark.parametrize(
+    ("extra", "mapping", "cause"),
+    [
+        ({"a": DENSE.E}, None, "has A and a"),
+        ({"N": DENSE.A}, None, "--map N1=N"),
+        ({"N": np.hstack(DENSE.N), "N1": DENSE.A}, None, "both N and N1"),
+        ({"N0": DENSE.A, "N1": DENSE.A}, None, "count from 0"),
+        ({"N": 100}, None, "--map N=0"),
+        ({"N": np.ones((4, 4, 4))}, None, "first or its last index"),
+        ({"H": np.ones((4, 4, 4))}, None, "H has 3 dimensions"),
+        ({"H": DENSE.H, "H_entries": np.ones((1, 4))}, None, "both H and H_entries"),
+        ({"E": "text"}, None, "E is not a matrix"),
+        ({"format_version": 2}, None, "Upgrade"),
+        ({}, {"E": "M"}, "uses M, but .* has A, B, C"),
+        ({}, {"M": "E"}, "part comes first"),
+        ({}, {"A": "A*B"}, "cannot map A"),
+        ({}, {"A": "__import__('os')"}, "cannot map A"),
+        ({}, {"B": "B+A"}, "differ in shape"),
+        ({}, {"constant": "B"}, "vector of length 4"),
+        ({}, {"B": "0"}, "no B"),
+        ({}, "E=M", "dictionary"),
+    ],
+)
+def test_what_is_ambiguous_or_wrong_is_refused(shared_path, extra, mapping, cause):
+    with pytest.raises(qbhpc.InputError, match=cause):
+        f.load_written(shared_path / "s.npz", {**LINEAR, **extra}, f.write_npz, mapping=mapping)
+
+
+def test_a_file_named_for_a_part_is_never_passed_over(shared_path):
+    def write(path, extra):
+        f.write_folder(path, LINEAR)
+        (path / extra).write_text("1,0\n0,1\n")
+
+    for extra, cause in (("E.csv", "E.csv.*MatrixMarket"), ("A.mtx.gz", "the same matrix")):
+        with pytest.raises(qbhpc.InputError, match=cause):
+            f.load_written(shared_path / extra[0].lower(), extra, write)
