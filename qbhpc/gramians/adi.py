@@ -118,7 +118,8 @@ class ADI:
 
     def begin_cycle(self, rate: float, everything: bool = False) -> None:
         """Choose the directions that a cycle, which damps by `rate`, must take on the way to the target."""
-        threshold = max(rate * self.residual, min(self.target / self.gain, self.residual / 2))
+        # Well below where the cycle will leave the largest, or the ones passed over would set the pace.
+        threshold = max(0.15 * rate * self.residual, 0.7 * min(self.target / self.gain, self.residual / 2))
         threshold = 0.0 if everything or self.is_thin else threshold
         # A residual that falls faster than this has lost some modes by luck, and may hide the others.
         expected = rate * self.residual / 2
@@ -145,7 +146,7 @@ class ADI:
                     new = combination(T[: k + 1, k], V[: k + 1])
                     if span.start == 0 and self.recent is not None:
                         self.recent = [*self.recent[1 - RECENT_COLUMNS // 2 :], new[:, :2].copy()]
-                    squares[k] += self.Z.add(new)
+                    squares[k] += self.Z.add(new, redundant=not self.is_thin)
         speeds = [2 * abs(p) for p in shifts for _ in range(2 if p.imag else 1)]
         cycle.added += squares.sum(axis=0)
         cycle.peaks = np.maximum(cycle.peaks, (squares * np.c_[speeds]).max(axis=0))

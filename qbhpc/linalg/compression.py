@@ -155,12 +155,15 @@ class Factor(Tall):
         """Collective."""
         return row_scale(self.layout, np.sqrt(self.squares))
 
-    def add(self, block: Array) -> Array:
-        """Take a block over, and return the squared norms of its rows. Collective."""
+    def add(self, block: Array, redundant: bool = False) -> Array:
+        """Take a block over, and return the squared norms of its rows. Collective.
+
+        `redundant` says that many times the rank in columns will come, so that compressing is the cost.
+        """
         with timed("dense"):
             squares = row_squares(block)
             self.squares += squares
-        self._grow(block)
+        self._grow(block, redundant)
         return squares
 
     def add_significant(self, block: Array) -> None:
@@ -180,7 +183,7 @@ class Factor(Tall):
                     mixtures[kept] = 0
                     self.lost += block @ mixtures
                 block = np.take(block, kept, axis=1)
-        self._grow(block)
+        self._grow(block, redundant=True)
 
     def state(self) -> dict[str, Any]:
         return {"sizes": self.sizes.tolist(), **{name: getattr(self, name) for name in _SAVED}}
@@ -191,11 +194,12 @@ class Factor(Tall):
         vars(factor).update({name: state[name] for name in _SAVED}, sizes=np.array(state["sizes"]))
         return factor
 
-    def _grow(self, block: Array) -> None:
+    def _grow(self, block: Array, redundant: bool) -> None:
         self.append(block)
         # The small SVD is the cost for short factors, so they wait for more columns; memory is for long ones.
         short = min(4_000_000 // self.layout.n, 5000)
-        if self.width - self.rank >= max(self.rank // 2, short, 48):
+        long = min(60_000_000 // self.layout.n, 3 * self.rank // 2) * redundant
+        if self.width - self.rank >= max(self.rank // 2, short, long, 48):
             self.compress()
 
     def compress(self) -> None:
