@@ -24,7 +24,7 @@ from qbhpc.systems.qbsystem import QBSystem
 def simulate_system(
     system: QBSystem,
     u: Any,
-    t_end: float,
+    t_end: float | None = None,
     *,
     samples: int = DEFAULT_SAMPLES,
     rtol: float = DEFAULT_RTOL,
@@ -34,17 +34,18 @@ def simulate_system(
     """Integrate the full system from x(0) = 0 by adaptive BDF, with its exact Jacobian. Collective.
 
     u: a formula in t or a number for each input, the path of a CSV file of samples, or a function of t.
+    t_end: may be left out for a CSV file, whose last time it then is.
     samples: the number of equally spaced times in the result, both ends included.
     rtol: the error allowed in one step, relative to the state.
     states: keep this rank's states at those times too. All else in the result is the same on every rank.
     """
     if not isinstance(system, QBSystem):
         raise InputError(f"simulate_system takes a QBSystem, not a {type(system).__name__}.")
-    check_run(t_end, samples, rtol)
+    check_run(samples, rtol)
     return run_system(system, shared_schedule(system, u, t_end, samples), rtol, solver, states)
 
 
-def shared_schedule(system: QBSystem, u: Any, t_end: float, samples: int) -> Schedule:
+def shared_schedule(system: QBSystem, u: Any, t_end: float | None, samples: int) -> Schedule:
     """Collective."""
     with collectively(system.comm):
         schedule = Schedule(as_signal(u, system.inputs), t_end, samples)
@@ -76,9 +77,10 @@ def run_system(
             floor = finer_floor(floor, run.growth.peak, total(comm, run.peaks @ weights)) if blow_up is None else None
             if floor is not None:
                 progress("the outputs come from very small states; starting again to resolve them")
+        x = None if run.x is None else system._to_user_order(run.x.T).T
         y = total(comm, run.y) + schedule.u @ system._D.T
         seconds = maximum(comm, time.perf_counter() - started)
-    return Trajectory(t=schedule.times, u=schedule.u, y=y, x=run.x, blow_up=blow_up, steps=run.steps, seconds=seconds)
+    return Trajectory(t=schedule.times, u=schedule.u, y=y, x=x, blow_up=blow_up, steps=run.steps, seconds=seconds)
 
 
 def _least_size(dynamics: Dynamics, schedule: Schedule) -> float:

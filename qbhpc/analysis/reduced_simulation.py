@@ -23,7 +23,7 @@ _STIFFNESS_CHECK = 1000
 def simulate_rom(
     rom: ReducedModel,
     u: Any,
-    t_end: float,
+    t_end: float | None = None,
     *,
     samples: int = DEFAULT_SAMPLES,
     rtol: float = DEFAULT_RTOL,
@@ -32,13 +32,14 @@ def simulate_rom(
     """Integrate a reduced model from t = 0 by LSODA, with its exact Jacobian. Not collective.
 
     u: a formula in t or a number for each input, the path of a CSV file of samples, or a function of t.
+    t_end: may be left out for a CSV file, whose last time it then is.
     samples: the number of equally spaced times in the result, both ends included.
     rtol: the error allowed in one step, relative to the state.
     initial_state: the reduced state at t = 0, by default zero.
     """
     if not isinstance(rom, ReducedModel):
         raise InputError(f"simulate_rom takes a ReducedModel, such as a result's .rom, not a {type(rom).__name__}.")
-    check_run(t_end, samples, rtol)
+    check_run(samples, rtol)
     start = np.zeros(rom.order) if initial_state is None else np.asarray(initial_state)
     if start.shape != (rom.order,) or start.dtype.kind not in "biuf" or not np.isfinite(start).all():
         raise InputError(f"the initial state must be {rom.order} finite real numbers.")

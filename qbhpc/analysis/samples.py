@@ -1,6 +1,5 @@
 """Tables of input samples, as spreadsheets, scripts and instruments save them."""
 
-import codecs
 import csv
 import math
 import re
@@ -8,14 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from qbhpc.io.reading import Unreadable, reading
+from qbhpc.io.text import open_text
 from qbhpc.runtime.arrays import Array
-from qbhpc.runtime.errors import InputError
 
 _LARGEST = 1 << 28
-_MARKS = (
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-)
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", **dict.fromkeys("\ufeff\u200b\x1a")})
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eEdD][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
@@ -26,29 +22,20 @@ Row = tuple[int, list[str]]
 
 def read_samples(path: str | Path, inputs: int) -> tuple[Array, Array]:
     """The times, which never decrease, and the samples × inputs values."""
-    try:
-        return _table(_decoded(Path(path)), inputs)
-    except OSError as error:
-        raise InputError(f"cannot read the input {path}: {error.strerror}.") from None
-    except (InputError, csv.Error) as error:
-        raise InputError(f"cannot read the input {path}: {error}") from None
+    with reading(path):
+        try:
+            return _table(_decoded(Path(path)), inputs)
+        except csv.Error as error:
+            raise Unreadable(f"{error}.") from None
 
 
 def _decoded(path: Path) -> str:
-    with path.open("rb") as file:
-        raw = file.read(_LARGEST + 1)
-    if len(raw) > _LARGEST:
-        raise InputError(f"it is larger than {_LARGEST >> 20} MB. Thin out the samples.")
-    encoding = next((name for marks, name in _MARKS if raw.startswith(marks)), "utf-8")
-    if encoding == "utf-8" and raw[:200].count(0) > len(raw[:200]) // 3:
-        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        # Digits are the same in every code page, and only the header has other characters.
-        text = raw.decode("cp1252", errors="replace")
+    with open_text(path)[0] as file:
+        text = file.read(_LARGEST + 1)
+    if len(text) > _LARGEST:
+        raise Unreadable(f"it is larger than {_LARGEST >> 20} MB. Thin out the samples.")
     if "\0" in text:
-        raise InputError("it is not text. Save it as CSV.")
+        raise Unreadable("it is not text. Save it as CSV.")
     return text.translate(_SPELLINGS)
 
 
@@ -60,7 +47,7 @@ def _table(text: str, inputs: int) -> tuple[Array, Array]:
     first = next((k for k, (_, cells) in enumerate(rows) if _starts_with_number(cells)), len(rows))
     rows = rows[first:]
     if len(rows) < 2:
-        raise InputError("it has fewer than two rows of numbers. Each row needs a time, then a value for each input.")
+        raise Unreadable("it has fewer than two rows of numbers. Each row needs a time, then a value for each input.")
     # NumPy writes the header as a comment, and some programs put a row of units below it.
     above = [_cells(line.lstrip("#% "), delimiter) for number, line in lines if number < rows[0][0]]
     columns = _columns(rows, above[::-1][:2], inputs)
@@ -68,7 +55,7 @@ def _table(text: str, inputs: int) -> tuple[Array, Array]:
     _check_decimal_marks(rows, delimiter)
     table = np.array([[_number(cell, number) for cell in cells] for number, cells in rows])
     for k in np.flatnonzero(table[1:, 0] < table[:-1, 0])[:1]:
-        raise InputError(
+        raise Unreadable(
             f"the time goes back from {table[k, 0]:g} to {table[k + 1, 0]:g} on line {rows[k + 1][0]}. "
             "Sort the rows by time, and put the time first or head its column t."
         )
@@ -114,7 +101,7 @@ def _columns(rows: list[Row], headers: list[list[str]], inputs: int) -> list[int
         others = [found[0] for found in named[:-1]]
     if len(others) != inputs:
         number = max(rows, key=lambda row: sum(map(bool, row[1])))[0]
-        raise InputError(
+        raise Unreadable(
             f"line {number} has {len(others)} column(s) beside the time, but the system has {inputs} input(s). "
             "Head the columns t, u1, u2, … to choose among them. With decimal commas, separate them by semicolons."
         )
@@ -126,13 +113,13 @@ def _check_decimal_marks(rows: list[Row], delimiter: str | None) -> None:
     cells = [(number, cell) for number, row in rows for cell in row if _NUMBER.fullmatch(cell)]
     points, commas = ([(number, cell) for number, cell in cells if mark in cell] for mark in ".,")
     if points and commas:
-        raise InputError(
+        raise Unreadable(
             f"line {points[0][0]} has {points[0][1]} but line {commas[0][0]} has {commas[0][1]}. "
             "Use one decimal mark, and no thousands separators."
         )
     doubtful = commas or (points if delimiter == ";" else [])
     if doubtful and all(_GROUPED.fullmatch(cell) for _, cell in doubtful):
-        raise InputError(
+        raise Unreadable(
             f"{doubtful[0][1]} on line {doubtful[0][0]} could have decimals or thousands. "
             "Save the file with commas between the columns, decimal points, and no thousands separators."
         )
@@ -140,8 +127,8 @@ def _check_decimal_marks(rows: list[Row], delimiter: str | None) -> None:
 
 def _number(cell: str, line: int) -> float:
     if not cell:
-        raise InputError(f"line {line} lacks a value. Fill it in, or delete the row.")
+        raise Unreadable(f"line {line} lacks a value. Fill it in, or delete the row.")
     value = float(cell.lower().replace(",", ".").replace("d", "e")) if _NUMBER.fullmatch(cell) else math.nan
     if not math.isfinite(value):
-        raise InputError(f"{cell[:40]!r} on line {line} is not a plain finite number. Correct it, or delete the row.")
+        raise Unreadable(f"{cell[:40]!r} on line {line} is not a plain finite number. Correct it, or delete the row.")
     return value

@@ -31,9 +31,8 @@ class Segment(NamedTuple):
         return self.stop - self.start
 
 
-def check_run(t_end: Any, samples: Any, rtol: Any) -> None:
-    check_number("the end time", t_end, 1e-100, 1e100)
-    check_number("the relative tolerance", rtol, 1e-13, 0.1)
+def check_run(samples: Any, rtol: Any) -> None:
+    check_number("the relative tolerance", rtol, 9e-14, 0.1)
     check_count("the number of samples", samples)
     if not 2 <= samples <= _MOST_SAMPLES:
         raise InputError(f"the number of samples must be from 2 to {_MOST_SAMPLES:,}, not {samples}.")
@@ -42,7 +41,11 @@ def check_run(t_end: Any, samples: Any, rtol: Any) -> None:
 class Schedule:
     """The sample `times` with the input `u` at them, the inputs' `peaks`, and the `segments` between jumps."""
 
-    def __init__(self, signal: Signal, t_end: float, samples: int) -> None:
+    def __init__(self, signal: Signal, t_end: float | None, samples: int) -> None:
+        t_end = signal.end if t_end is None else t_end
+        if t_end is None:
+            raise InputError(f"the input {signal.label} needs an end time. Give it with --t-end.")
+        check_number("the end time", t_end, 1e-100, 1e100)
         if signal.end is not None and signal.end < t_end * (1 - 1e-9):
             raise InputError(
                 f"the samples in {signal.label} end at t = {signal.end:g}, before the end time {t_end:g}. "

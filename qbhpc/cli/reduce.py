@@ -9,12 +9,19 @@ from qbhpc.cli.progress import say
 from qbhpc.cli.solver_arguments import add_solver_arguments
 from qbhpc.cli.summary import summarise
 from qbhpc.cli.system_arguments import add_system_arguments, names_a_system, open_system
+from qbhpc.cli.validation_arguments import (
+    add_validation_arguments,
+    check_validation_arguments,
+    reduce_and_validate,
+    write_plot,
+)
 
 
 def make_parser(description: str | None) -> Parser:
     parser = Parser("reduce", description)
     add_system_arguments(parser)
     add_method_arguments(parser)
+    add_validation_arguments(parser)
     add_output_arguments(parser)
     add_solver_arguments(parser)
     return parser
@@ -28,6 +35,7 @@ def run(options: argparse.Namespace) -> None:
 
     speaks = MPI.COMM_WORLD.rank == 0
     check_method_arguments(options)
+    check_validation_arguments(options)
     check_outputs(options)
     if not names_a_system(options):
         options.model = "chafee-infante"
@@ -35,7 +43,8 @@ def run(options: argparse.Namespace) -> None:
             say("No system named: reducing the paper's Chafee-Infante example. See --help for others.")
     with monitored(MPI.COMM_WORLD), open_system(options) as system:
         check_outputs(options, system.name)
-        result = run_method(system, options)
+        result = reduce_and_validate(system, options, run_method, lambda early: write_outputs(options, system, early))
         write_outputs(options, system, result)
+        write_plot(options, system, result)
     if speaks:
         say(summarise(result.report, options.output))

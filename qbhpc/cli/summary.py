@@ -1,6 +1,10 @@
-"""The few lines that end a reduction."""
+"""The few lines that end a reduction or a simulation."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from qbhpc.analysis.comparison import Comparison
+    from qbhpc.analysis.trajectory import Trajectory
 
 
 def summarise(report: dict[str, Any], output: str) -> str:
@@ -17,9 +21,53 @@ def summarise(report: dict[str, Any], output: str) -> str:
     if sigma is not None:
         radius = report["stability_radius"]
         lines.append(f"  stability radius   {'no certificate' if radius is None else format(float(radius), '.3g')}")
+    lines += _validation(report)
     memory = sum(report["peak_memory_by_rank"]) / 1e6
     lines.append(f"  cost               {report['seconds']:.1f} s and {memory:,.0f} MB on {report['ranks']} rank(s)")
     if report["warnings"]:
         lines.append(f"  warnings           {len(report['warnings'])}, shown above")
     lines.append(f"  written to         {output}")
     return "\n".join(lines)
+
+
+def _validation(report: dict[str, Any]) -> list[str]:
+    lines, target = [], report["options"].get("target_error")
+    if target is not None:
+        lines.append(f"  target error       {target:g}, met with scaling {report['options']['scaling']:g}")
+    cases = report.get("validation", [])
+    for case in cases:
+        name = "independent check" if case["independent"] and target is not None else "output error"
+        outcome = f"{case['error']:.2e}" if case["blow_up"] is None else f"BLOWS UP at t = {case['blow_up']:.6g}"
+        lines.append(f"  {name:<19}{outcome} for u = {case['input']} up to t = {case['t_end']:g}")
+    if cases:
+        advice = "; test others with --check-input" if not any(case["independent"] for case in cases) else ""
+        lines.append(f"{'':21}The errors hold for these inputs only{advice}.")
+    return lines
+
+
+def summarise_simulation(
+    label: str,
+    models: dict[str, tuple[str, "Trajectory"]],
+    comparison: "Comparison | None",
+    state_error: float | None,
+    files: list[str],
+) -> str:
+    """`models` has the description and the trajectory of the "reduced" one, the "full" one, or both."""
+    run = next(iter(models.values()))[1]
+    rows = []
+    for name, (description, one) in models.items():
+        outcome = "" if one.blow_up is None else f"; BLOWS UP at t = {one.blow_up:.6g}"
+        rows.append((f"{name} model", f"{description}: {one.steps:,} steps in {one.seconds:.3g} s{outcome}"))
+    if all(one.blow_up is None for _, one in models.values()):
+        for k, y in enumerate(run.y.T):
+            if comparison is None:
+                rows.append((f"y{k + 1}", f"between {y.min():.6g} and {y.max():.6g}, and {y[-1]:.6g} at the end"))
+            else:
+                rows.append((f"error of y{k + 1}", f"{comparison.errors[k]:.2e} (relative 2-norm, {len(y)} times)"))
+        if state_error is not None:
+            rows.append(("error of the state", f"{state_error:.2e}"))
+        if comparison is not None:
+            rows.append(("speed-up", f"{comparison.speed_up:,.{0 if comparison.speed_up >= 10 else 2}f} times"))
+    if files:
+        rows.append(("written to", ", ".join(files)))
+    return "\n".join([f"u = {label} up to t = {run.t[-1]:g}", *(f"  {name:<19}{text}" for name, text in rows)])

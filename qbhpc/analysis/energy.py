@@ -1,0 +1,77 @@
+"""The quadratic forms that bound the energy functionals near the origin (Benner and Goyal, section 4)."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qbhpc.linalg.sparse import SparseOperator
+from qbhpc.linalg.tall import inner
+from qbhpc.runtime.arrays import Array
+from qbhpc.runtime.checks import check_number
+from qbhpc.runtime.collective import collectively, on_root
+from qbhpc.runtime.errors import InputError
+from qbhpc.runtime.monitor import monitored
+from qbhpc.systems.conversion import real_values
+from qbhpc.systems.qbsystem import QBSystem
+
+if TYPE_CHECKING:
+    from qbhpc.gramians.factors import Gramians
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EnergyBounds:
+    """Each is a number for one state, and an array for several.
+
+    controllability: ½ xᵀ P⁺ x, a lower bound on the input energy that reaches x.
+    observability: ½ xᵀ Eᵀ Q E x, an upper bound on the output energy that x releases.
+    outside: the part of x, relative in the 2-norm, outside P's range. `controllability` does not count it.
+    """
+
+    controllability: Any
+    observability: Any
+    outside: Any
+
+
+def energy_bounds(system: QBSystem, gramians: "Gramians", x: Any, *, cutoff: float = 1e-12) -> EnergyBounds:
+    """Bounds, valid near the origin, for this rank's part of a state, or of one state a row. Collective.
+
+    cutoff: directions of Z below this times its largest count as outside P's range.
+    """
+    check_number("the cutoff", cutoff, 0, 1)
+    comm, local = system.comm, system._layout.local
+    with collectively(comm):
+        x = real_values("the state", x)
+        if x.ndim not in (1, 2) or x.shape[-1] != local:
+            raise InputError(f"the state has shape {x.shape}, but this rank owns {local} of the system's states.")
+        if len(gramians.Z) != local or len(gramians.X) != local:
+            raise InputError("the Gramians belong to another system.")
+    if len(set(comm.allgather(x.shape[:-1]))) > 1:
+        raise InputError("every rank must give its part of the same number of states.")
+    states = np.atleast_2d(x).T
+    with monitored(comm):
+        weighted = states
+        if system._E is not None:
+            weighted = system._to_user_order(SparseOperator.of(system._E) @ system._from_user_order(states))
+        observability = (inner(system._layout, gramians.X, weighted) ** 2).sum(axis=0) / 2
+        triangle = _triangle(comm, np.hstack([gramians.Z, states]))
+        controllability, outside = on_root(comm, _least_energy, triangle, gramians.Z.shape[1], cutoff)
+    values = {"controllability": controllability, "observability": observability, "outside": outside}
+    return EnergyBounds(**{name: float(value[0]) if x.ndim == 1 else value for name, value in values.items()})
+
+
+def _triangle(comm: Any, block: Array) -> Array:
+    """R of the tall block's QR factorisation, on rank 0. Going through Zᵀ Z would square Z's condition."""
+
+    def factor(rows: Array) -> Array:
+        return np.linalg.qr(rows, mode="r") if rows.size else rows
+
+    return comm.reduce(factor(block), op=lambda upper, lower: factor(np.vstack([upper, lower])))
+
+
+def _least_energy(triangle: Array, width: int, cutoff: float) -> tuple[Array, Array]:
+    U, sigma, _ = np.linalg.svd(triangle[:, :width], full_matrices=False)
+    kept, states = sigma > cutoff * sigma.max(initial=0.0), triangle[:, width:]
+    parts = U[:, kept].T @ states
+    rest, sizes = (np.linalg.norm(block, axis=0) for block in (states - U[:, kept] @ parts, states))
+    return ((parts / sigma[kept, None]) ** 2).sum(axis=0) / 2, rest / np.where(sizes > 0, sizes, 1.0)

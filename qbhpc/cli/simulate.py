@@ -1,0 +1,270 @@
+"""The steps of `python -m qbhpc.simulate`. A reduced model alone is simulated without MPI or PETSc."""
+
+import argparse
+import os
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qbhpc.analysis.comparison import compare
+from qbhpc.analysis.plots import check_plot_path, plot_responses
+from qbhpc.analysis.schedule import DEFAULT_RTOL, DEFAULT_SAMPLES, Schedule, check_run
+from qbhpc.analysis.trajectory import Trajectory
+from qbhpc.cli.input_arguments import add_input_arguments, check_input_arguments, end_time, own_inputs, read_signals
+from qbhpc.cli.parsing import Parser
+from qbhpc.cli.progress import say
+from qbhpc.cli.simulation_outputs import write_states, write_table
+from qbhpc.cli.solver_arguments import add_solver_arguments, solver_options
+from qbhpc.cli.summary import summarise_simulation
+from qbhpc.cli.system_arguments import add_system_arguments, names_a_system, open_system
+from qbhpc.models.catalogue import MODELS
+from qbhpc.runtime.arrays import Array
+from qbhpc.runtime.errors import InputError, NumericalError
+from qbhpc.runtime.files import check_writable
+from qbhpc.systems.reduced import ReducedModel
+
+if TYPE_CHECKING:
+    from qbhpc.systems.qbsystem import QBSystem
+
+
+def make_parser(description: str | None) -> Parser:
+    parser = Parser("simulate", description)
+    parser.add_argument("rom", metavar="ROM", nargs="?", help="a reduced model, as reduce writes it")
+    add_system_arguments(parser, "--against")
+    group = parser.add_argument_group("the simulation")
+    add_input_arguments(group, "Default: model:1")
+    group.add_argument(
+        "--samples", type=int, default=DEFAULT_SAMPLES, metavar="K", help="equally spaced times (default: %(default)d)"
+    )
+    group.add_argument(
+        "--rtol", type=float, default=DEFAULT_RTOL, metavar="R", help="a step's relative error (default: %(default)g)"
+    )
+    group.add_argument("--bases", metavar="FILE", help="those of reduce --bases, to reconstruct the full state")
+    group = parser.add_argument_group("results")
+    group.add_argument("--output", metavar="FILE.csv", help="the columns t, y1, ..., and y1_full, ... in a comparison")
+    group.add_argument("--states", metavar="FILE.npz", help="the full state at each time; a ROM needs --bases for it")
+    group.add_argument("--plot", metavar="FILE", help="responses, errors and phase portrait: .png, .pdf or .svg")
+    add_solver_arguments(parser)
+    return parser
+
+
+@dataclass
+class _Job:
+    """What rank 0 has read and computed. The other ranks only take part in the full simulation."""
+
+    rom: ReducedModel | None = None
+    basis: Array | None = None
+    states: int = 0
+    reduced: Trajectory | None = None
+    full: Trajectory | None = None
+    state_error: float | None = None
+
+
+def run(options: argparse.Namespace) -> None:
+    if options.rom is None and not names_a_system(options):
+        raise InputError("name a reduced model, a full system (--against INPUT or --model NAME), or both. See --help.")
+    check_run(options.samples, options.rtol)
+    if names_a_system(options):
+        _run_with_system(options)
+        return
+    if options.grid is not None or options.dim is not None:
+        raise InputError("--grid and --dim belong to --model.")
+    job = _read(options)
+    assert job.rom is not None
+    schedule = _schedule(options, job.rom.inputs, _origin(job.rom))
+    _simulate_reduced(options, job, schedule)
+    _write_states(options, job, None, nullcontext)
+    _finish(options, job, schedule, None)
+
+
+def _run_with_system(options: argparse.Namespace) -> None:
+    # PETSc must have its options before anything imports it.
+    from mpi4py import MPI
+
+    from qbhpc.analysis.full_simulation import run_system
+    from qbhpc.runtime.collective import collectively
+    from qbhpc.runtime.monitor import monitored
+
+    comm, solver = MPI.COMM_WORLD, solver_options(options)
+    together = partial(collectively, comm)
+    with together():
+        job = _read(options) if comm.rank == 0 else _Job()
+    with monitored(comm), open_system(options) as system:
+        with together():
+            _check_match(options, job, system)
+            schedule = _schedule(options, system.inputs, options.model)
+            _simulate_reduced(options, job, schedule)
+        job.states = system.n
+        job.full = run_system(system, schedule, options.rtol, solver, bool(options.states or options.bases))
+        if options.bases is not None:
+            job.state_error = _state_error(job, _gathered(system, job.full))
+        _write_states(options, job, system, together)
+        with together():
+            if comm.rank == 0:
+                _finish(options, job, schedule, system)
+
+
+def _read(options: argparse.Namespace) -> _Job:
+    """Check the arguments, and read the reduced model and its basis."""
+    from qbhpc.io.bases import load_bases
+    from qbhpc.io.rom import load_rom
+
+    check_input_arguments(options)
+    _check_outputs(options)
+    if options.bases is not None and options.rom is None:
+        raise InputError("--bases belong to a reduced model. Name it too.")
+    if options.states is not None and options.rom is not None and options.bases is None:
+        raise InputError("--states needs the reduced model's --bases FILE, which reduce --bases FILE writes.")
+    if options.bases is not None and options.states is None and not names_a_system(options):
+        raise InputError("--bases reconstruct the full state. Add --states FILE.npz, or a system to compare with.")
+    job = _Job(None if options.rom is None else load_rom(options.rom))
+    if job.rom is not None and options.bases is not None:
+        job.basis = load_bases(options.bases)[0]
+        if job.basis.ndim != 2 or job.basis.shape[1] != job.rom.order:
+            raise InputError(
+                f"V in {options.bases} has shape {job.basis.shape}, but {options.rom} has order {job.rom.order}. "
+                "Use the bases that were written with it."
+            )
+        job.states = len(job.basis)
+    return job
+
+
+def _check_outputs(options: argparse.Namespace) -> None:
+    if options.plot is not None:
+        check_plot_path(options.plot)
+    if options.states is not None and not options.states.endswith(".npz"):
+        raise InputError(f"cannot write {options.states}: the name of the states' file must end in .npz.")
+    read = [options.rom, options.bases, options.system, *(word for words in options.input or [] for word in words)]
+    taken = {os.path.realpath(path) for path in read if path is not None}
+    for path in (options.output, options.states, options.plot):
+        if path is not None:
+            if os.path.realpath(path) in taken:
+                raise InputError(f"cannot write {path}: this command uses that file already. Choose another path.")
+            check_writable(path)
+            taken.add(os.path.realpath(path))
+
+
+def _made_from(rom: ReducedModel) -> dict[str, Any]:
+    system = rom.provenance.get("system")
+    return system if isinstance(system, dict) else {}
+
+
+def _origin(rom: ReducedModel) -> str | None:
+    """The built-in model that a reduced one was made from."""
+    system = _made_from(rom)
+    return system["name"] if system.get("name") in list(MODELS) and "source" not in system else None
+
+
+def _check_match(options: argparse.Namespace, job: _Job, system: "QBSystem") -> None:
+    from qbhpc.runtime.monitor import warn
+
+    if job.rom is None:
+        return
+    if (job.rom.inputs, job.rom.outputs) != (system.inputs, system.outputs):
+        raise InputError(
+            f"{options.rom} has {job.rom.inputs} input(s) and {job.rom.outputs} output(s), but {system.name} has "
+            f"{system.inputs} and {system.outputs}. Name the system that it was made from."
+        )
+    if job.basis is not None and len(job.basis) != system.n:
+        raise InputError(f"V in {options.bases} has {len(job.basis)} rows, but {system.name} has {system.n} states.")
+    made = _made_from(job.rom)
+    if made.get("states", system.n) != system.n or (options.model and _origin(job.rom) not in (None, options.model)):
+        warn(
+            f"{options.rom} was made from {made.get('name')} with {made.get('states')} states, "
+            f"but is compared with {system.name} with {system.n}."
+        )
+
+
+def _schedule(options: argparse.Namespace, inputs: int, model: str | None) -> Schedule:
+    signals = read_signals(options.input or own_inputs(model)[:1], inputs, model)
+    if len(signals) > 1:
+        raise InputError(
+            f"--input gives {len(signals)} tests for a system with {inputs} input(s), but simulate runs one. "
+            "Put a formula with spaces in quotes."
+        )
+    return Schedule(signals[0], end_time(options, signals, model), options.samples)
+
+
+def _simulate_reduced(options: argparse.Namespace, job: _Job, schedule: Schedule) -> None:
+    if job.rom is not None:
+        from qbhpc.analysis.reduced_simulation import run_rom
+
+        job.reduced = run_rom(job.rom, schedule, options.rtol)
+
+
+def _gathered(system: "QBSystem", full: Trajectory) -> Iterator[Array]:
+    """One whole state at a time, on rank 0. Every rank must run it to its end."""
+    assert full.x is not None
+    return (system._layout.gather(row) for row in full.x)
+
+
+def _reconstructed(job: _Job) -> Iterator[Array]:
+    assert job.basis is not None and job.reduced is not None and job.reduced.x is not None
+    return map(job.basis.dot, job.reduced.x)
+
+
+def _state_error(job: _Job, states: Iterator[Array]) -> float | None:
+    if job.basis is None:
+        _drain(states)
+        return None
+    pairs = zip(states, _reconstructed(job), strict=True)
+    gap, size = np.linalg.norm([(np.linalg.norm(x - ours), np.linalg.norm(x)) for x, ours in pairs], axis=0)
+    return float(gap / size) if size > 0 and np.isfinite(gap) else None
+
+
+def _drain(items: Iterator[Array]) -> None:
+    for _ in items:
+        pass
+
+
+def _write_states(
+    options: argparse.Namespace, job: _Job, system: "QBSystem | None", together: Callable[[], AbstractContextManager]
+) -> None:
+    if options.states is None:
+        return
+    states = {} if job.basis is None else {"x": _reconstructed(job)}
+    if system is not None and job.full is not None:
+        states["x" if options.rom is None else "x_full"] = _gathered(system, job.full)
+    run, failure = job.reduced or job.full, None
+    assert run is not None
+    if system is None or system.comm.rank == 0:
+        try:
+            write_states(options.states, run.t, job.states, states)
+        except InputError as error:
+            failure = error
+    for rows in states.values():
+        _drain(rows)
+    with together():
+        if failure is not None:
+            raise failure
+
+
+def _finish(options: argparse.Namespace, job: _Job, schedule: Schedule, system: "QBSystem | None") -> None:
+    """Write and print what there is, and only then fail for a blow-up."""
+    run = job.reduced or job.full
+    assert run is not None
+    comparison = compare(full=job.full, reduced=job.reduced) if job.full and job.reduced else None
+    if options.output is not None:
+        write_table(options.output, run, job.full if comparison else None)
+    if options.plot is not None:
+        plot_responses(comparison or run, options.plot)
+    models = {}
+    if job.rom is not None and job.reduced is not None:
+        models["reduced"] = (f"order {job.rom.order}", job.reduced)
+    if system is not None and job.full is not None:
+        models["full"] = (f"{system.name}, {system.n:,} states, {system.comm.size} rank(s)", job.full)
+    files = [path for path in (options.output, options.states, options.plot) if path is not None]
+    # With the table on standard output, the summary must stay out of it.
+    piped = options.output is not None and os.path.exists(options.output) and os.path.samefile(options.output, 1)
+    say(summarise_simulation(schedule.signal.label, models, comparison, job.state_error, files), error=piped)
+    if job.full is not None and job.full.blow_up is not None:
+        raise NumericalError(f"the full model blows up at t = {job.full.blow_up:.6g}. Use a smaller input or --t-end.")
+    if run.blow_up is not None:
+        raise NumericalError(
+            f"the reduced model blows up at t = {run.blow_up:.6g}. It holds for smaller inputs only. "
+            "Reduce again with --target-error and this --input, or with a higher --order."
+        )
