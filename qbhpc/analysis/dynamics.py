@@ -32,6 +32,13 @@ class Dynamics:
             keys.append((rows - layout.start) * layout.n + i)
             self._ghosts = Ghosts(layout, j)
             self._j = self._ghosts.positions(j)
+            # H is symmetric, so the pairs with i ≤ j, of which there are half as many, give H (x ⊗ x).
+            half = i <= j
+            self._pairs = [self._ghosts.positions(index[half]).astype(np.intp) for index in (i, j)]
+            weights, firsts = np.where(i < j, 2 * self._h, self._h)[half], np.arange(layout.start, layout.stop + 1)
+            self._sums = sp.csr_matrix(
+                (weights, np.arange(len(weights)), rows[half].searchsorted(firsts)), (layout.local, len(weights))
+            )
         entries = np.unique(np.concatenate(keys))
         self._slots = [entries.searchsorted(key) for key in keys]
         starts = entries.searchsorted(np.arange(layout.local + 1) * layout.n)
@@ -49,8 +56,10 @@ class Dynamics:
         result = out.array
         result -= system._B.dot(u)
         if system._hessian is not None:
-            column = x.array_r[:, None]
-            result -= system._hessian.apply(column, column)[:, 0]
+            extended = self._ghosts.extend(x.array_r)
+            products = extended.take(self._pairs[0])
+            products *= extended.take(self._pairs[1])
+            result -= self._sums @ products
 
     def jacobian(self, u: Array, x: Array, shift: float) -> Array:
         """The values on `pattern` of shift·E − A − 2 H (I ⊗ x) − Σ N_k u_k."""
@@ -61,6 +70,12 @@ class Dynamics:
         if self.system._hessian is not None:
             result -= 2 * np.bincount(self._slots[-1], self._h * self._ghosts.extend(x)[self._j], len(result))
         return result
+
+    def mass(self) -> Any:
+        """This rank's rows of E, on `pattern`."""
+        rows = self.pattern * 0.0
+        rows.data[self._slots[0]] = self._values[0]
+        return rows
 
     def row_sums(self) -> list[Any]:
         """Of the absolute values of E and of A."""

@@ -64,7 +64,7 @@ def _triangle(comm: Any, block: Array) -> Array:
     """R of the tall block's QR factorisation, on rank 0. Going through Zᵀ Z would square Z's condition."""
 
     def factor(rows: Array) -> Array:
-        return np.linalg.qr(rows, mode="r") if rows.size else rows
+        return np.asarray(np.linalg.qr(rows, mode="r")) if rows.size else rows
 
     return comm.reduce(factor(block), op=lambda upper, lower: factor(np.vstack([upper, lower])))
 

@@ -7,18 +7,22 @@ from typing import Any
 import numpy as np
 
 from qbhpc.analysis.dynamics import Dynamics
-from qbhpc.analysis.growth import FLOOR, Growth, finer_floor
+from qbhpc.analysis.growth import Growth, finer_floor
 from qbhpc.analysis.schedule import DEFAULT_RTOL, DEFAULT_SAMPLES, Schedule, Segment, check_run
 from qbhpc.analysis.signals import as_signal
 from qbhpc.analysis.step_solver import StepSolver
 from qbhpc.analysis.stepper import Stepper
 from qbhpc.analysis.trajectory import Trajectory
 from qbhpc.linalg.solver_options import SolverOptions
+from qbhpc.linalg.sparse import SparseOperator
 from qbhpc.runtime.arrays import EPS
 from qbhpc.runtime.collective import anywhere, collectively, maximum, total
 from qbhpc.runtime.errors import InputError
 from qbhpc.runtime.monitor import monitored, phase, progress
 from qbhpc.systems.qbsystem import QBSystem
+
+# States below this part of the largest one are controlled absolutely.
+_FLOOR = 2e-3
 
 
 def simulate_system(
@@ -65,9 +69,11 @@ def run_system(
         stack.callback(dynamics.destroy)
         solver = StepSolver(system._layout, dynamics.pattern, options or SolverOptions())
         stack.callback(solver.destroy)
+        if system._E is not None:
+            _check_mass(dynamics, solver)
         weights = np.abs(system._Ct) / np.maximum(total(comm, np.abs(system._Ct).sum(axis=0)), 1e-300)
-        floor: float | None = _least_size(dynamics, schedule) * FLOOR
-        share = FLOOR
+        floor: float | None = _least_size(dynamics, schedule) * _FLOOR
+        share = _FLOOR
         while floor is not None:
             stepper = Stepper(dynamics, solver, rtol)
             stack.callback(stepper.destroy)
@@ -83,11 +89,21 @@ def run_system(
     return Trajectory(t=schedule.times, u=schedule.u, y=y, x=x, blow_up=blow_up, steps=run.steps, seconds=seconds)
 
 
+def _check_mass(dynamics: Dynamics, solver: StepSolver) -> None:
+    """With a singular E, x(0) = 0 need not be a possible state, and the error control does not hold."""
+    layout, rows = dynamics.system._layout, dynamics.mass()
+    known = layout.random(1, seed=2)[:, 0]
+    regular = not anywhere(layout.comm, (dynamics.row_sums()[0] == 0).any()) and solver.factorise(rows.data)
+    if regular and not solver.iterative:
+        # A pivot of round-off's size goes unnoticed, but the solve then cannot recover a known vector.
+        regular = maximum(layout.comm, np.abs(solver.solve(SparseOperator(layout, rows) @ known) - known)) < 1e-2
+    if not regular:
+        raise InputError("E is singular, so this is a differential-algebraic system. Eliminate the constraints first.")
+
+
 def _least_size(dynamics: Dynamics, schedule: Schedule) -> float:
     """About the least that the largest state can be, with this forcing against all of its row's damping."""
     system, (mass, damping) = dynamics.system, dynamics.row_sums()
-    if anywhere(system.comm, (mass == 0).any()):
-        raise InputError("E is singular, so this is a differential-algebraic system. Eliminate the constraints first.")
     return maximum(system.comm, np.abs(system._B) @ schedule.peaks / (mass / schedule.t_end + damping)) or 1.0
 
 

@@ -5,8 +5,6 @@ import math
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.errors import NumericalError
 
-# States below this part of the largest one are controlled absolutely.
-FLOOR = 1e-2
 _OVERFLOW = 1e100
 
 
@@ -50,4 +48,4 @@ def finer_floor(floor: float, peak: float, seen: Array) -> float | None:
     `seen` is, for each output, the mean peak of the states that it is made of.
     """
     wanted = max(float(seen[seen > 0].min(initial=math.inf)), 1e-12 * peak)
-    return wanted / 3 if wanted < floor / 3 else None
+    return wanted / 3 if wanted < floor / 10 else None

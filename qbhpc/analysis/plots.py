@@ -143,15 +143,20 @@ def _responses(
     row: Any, t: Array, y: Array, y_full: Array | None, errors: Array, blow_ups: dict[str, float | None]
 ) -> None:
     shown = np.sort(np.argsort(-errors, kind="stable")[:_MOST_OUTPUTS])
-    runs = [(y, "", {})] if y_full is None else [(y_full, " full", _FULL), (y, " reduced", _REDUCED)]
+    runs: list[Any] = [(y, "", {})] if y_full is None else [(y_full, " full", _FULL), (y, " reduced", _REDUCED)]
     for colour, k in enumerate(shown):
         for values, name, style in runs:
             row[0].plot(t, values[:, k], color=f"C{colour}", label=f"y{k + 1}{name}", **style)
     for name, when in blow_ups.items():
         if when is not None:
-            row[0].axvline(when, color="C3", linestyle=":", label=f"{name} blows up, t = {when:.4g}")
+            row[0].axvline(when, ymax=0.72, color="C3", linestyle=":", label=f"{name} blows up, t = {when:.4g}")
     part = f" ({len(shown)} of {y.shape[1]})" if len(shown) < y.shape[1] else ""
     row[0].set(title=f"Outputs{part}", xlabel="t", xlim=(t[0], t[-1]))
+    if y_full is not None and np.isfinite(y_full).all():
+        # A model on its way to infinity would flatten every other curve.
+        low, high = y_full[:, shown].min(), y_full[:, shown].max()
+        if high > low:
+            row[0].set_ylim(np.clip(row[0].get_ylim(), 2 * low - high, 2 * high - low))
     _add_legend(row[0])
     if y_full is not None:
         _errors(row[1], t, y, y_full, errors, shown)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.integrate import LSODA, Radau
 
-from qbhpc.analysis.growth import FLOOR, Growth, finer_floor
+from qbhpc.analysis.growth import Growth, finer_floor
 from qbhpc.analysis.schedule import DEFAULT_RTOL, DEFAULT_SAMPLES, Schedule, Segment, check_run
 from qbhpc.analysis.signals import as_signal
 from qbhpc.analysis.trajectory import Trajectory
@@ -18,6 +18,8 @@ from qbhpc.runtime.errors import InputError, NumericalError
 from qbhpc.systems.reduced import ReducedModel
 
 _STIFFNESS_CHECK = 1000
+# States below this part of the expected size are controlled absolutely.
+_FLOOR = 0.05
 
 
 def simulate_rom(
@@ -54,7 +56,7 @@ def run_rom(
     weights = np.abs(rom.C) / np.maximum(np.abs(rom.C).sum(axis=1, keepdims=True), 1e-300)
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        floor: float | None = FLOOR * _expected_size(rom, schedule, start)
+        floor: float | None = _FLOOR * _expected_size(rom, schedule, start)
         while floor is not None:
             run = _Run(rom, schedule, rtol, floor, max_steps)
             blow_up = run.integrate(start)

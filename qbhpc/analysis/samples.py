@@ -15,6 +15,9 @@ _LARGEST = 1 << 28
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", **dict.fromkeys("\ufeff\u200b\x1a")})
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eEdD][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+# A spreadsheet's #N/A or #REF! is a damaged row, which must not vanish as a comment.
+_COMMENT = re.compile(r'[ \t"]*(#(?![A-Z/0]+[!?]|N/A|NV\b|##+[,;\t])|%|//)')
+_TITLE_LINES = 100
 _TIME = re.compile(r"(t|time)(?![a-z0-9])")
 
 Row = tuple[int, list[str]]
@@ -41,10 +44,12 @@ def _decoded(path: Path) -> str:
 
 def _table(text: str, inputs: int) -> tuple[Array, Array]:
     lines = [(number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;|"')]
-    data = [(number, line) for number, line in lines if not line.lstrip(' \t"').startswith(("#", "%", "//"))]
+    data = [(number, line) for number, line in lines if not _COMMENT.match(line)]
     delimiter = _delimiter([line for _, line in data])
     rows = [(number, _cells(line, delimiter)) for number, line in data]
-    first = next((k for k, (_, cells) in enumerate(rows) if _starts_with_number(cells)), len(rows))
+    # Whatever stands above a header with a time column is a title, even if it has numbers.
+    headers = [k for k, (_, cells) in enumerate(rows[:_TITLE_LINES]) if _is_header(cells)]
+    first = next((k for k in range(min(headers, default=0), len(rows)) if _is_data(rows[k][1])), len(rows))
     rows = rows[first:]
     if len(rows) < 2:
         raise Unreadable("it has fewer than two rows of numbers. Each row needs a time, then a value for each input.")
@@ -80,9 +85,16 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
     return [cell.strip(" \t\"'") for cell in cells or []]
 
 
-def _starts_with_number(cells: list[str]) -> bool:
-    filled = [cell for cell in cells if cell]
-    return len(filled) > 1 and bool(_NUMBER.fullmatch(filled[0]))
+def _is_header(cells: list[str]) -> bool:
+    named = [cell for cell in cells if cell]
+    return (
+        len(named) > 1 and any(_TIME.match(cell.lower()) for cell in named) and not any(map(_NUMBER.fullmatch, named))
+    )
+
+
+def _is_data(cells: list[str]) -> bool:
+    numbers = [bool(_NUMBER.fullmatch(cell)) for cell in cells if cell]
+    return len(numbers) > 1 and (numbers[0] or sum(numbers) > 1)
 
 
 def _columns(rows: list[Row], headers: list[list[str]], inputs: int) -> list[int]:

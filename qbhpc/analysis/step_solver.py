@@ -38,6 +38,10 @@ class StepSolver:
             matrix.destroy()
         self._adopt(plan)
 
+    @property
+    def iterative(self) -> bool:
+        return self._plan.iterative
+
     def _adopt(self, plan: SolverPlan) -> None:
         layout, pattern, self._plan = self._layout, self._pattern, plan
         large = layout.comm.size >= _SHARED_FROM_RANKS and plan.solver_bytes > _SHARED_FROM_BYTES

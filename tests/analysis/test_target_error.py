@@ -1,0 +1,78 @@
+"""The search for a target error, against reductions and simulations made one by one."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+from support import dense as oracle
+from support import unlifted
+
+import qbhpc
+from qbhpc.models.catalogue import MODELS
+
+
+def error_of(rom, full, u, t_end):
+    return qbhpc.compare(full=full, reduced=qbhpc.simulate_rom(rom, u, t_end)).error
+
+
+@pytest.mark.serial
+def test_chafee_infante_meets_the_target_against_the_unlifted_equation():
+    with qbhpc.builtin_model("chafee-infante") as system:
+        result = qbhpc.reduce_to_error(system, 1e-3, MODELS["chafee-infante"].signals, 4.0)
+    assert result.report["stable"]
+    for u, case in zip(unlifted.CHAFEE_INFANTE_INPUTS, result.report["validation"], strict=True):
+        error = oracle.relative_error(
+            oracle.reduced_response(result.rom, u, 4.0), unlifted.chafee_infante_response(500, u)
+        )
+        assert error <= 1e-3
+        assert case["error"] == pytest.approx(error, abs=2e-6)
+
+
+@pytest.mark.serial
+def test_the_ladder_meets_the_target_with_order_12_or_less():
+    with qbhpc.builtin_model("rc-ladder") as system:
+        result = qbhpc.reduce_to_error(system, 1e-3, MODELS["rc-ladder"].signals, 10.0)
+    assert result.rom.order <= 12
+    assert result.report["stable"]
+    assert [case["error"] <= 1e-3 for case in result.report["validation"]] == [True, True]
+
+
+def test_no_lower_order_meets_the_target_and_a_failed_check_is_only_reported(comm):
+    with qbhpc.builtin_model("burgers", dim=1, grid=20) as system:
+        result = qbhpc.reduce_to_error(system, 1e-2, ["0.05"], 2.0, check_inputs=["0.3"], scaling=0.1)
+        full = qbhpc.simulate_system(system, "0.05", 2.0)
+        lower = [qbhpc.balanced_truncation(system, order, scaling=0.1).rom for order in range(1, result.rom.order)]
+    assert error_of(result.rom, full, "0.05", 2.0) <= 1e-2 < min(error_of(rom, full, "0.05", 2.0) for rom in lower)
+    test, check = result.report["validation"]
+    assert (test["independent"], check["independent"]) == (False, True)
+    assert check["error"] > 1e-2
+    assert any("above the target" in warning for warning in result.rom.provenance["warnings"])
+    assert len(set(comm.allgather(json.dumps(result.report, allow_nan=False)))) == 1
+
+
+def test_a_target_out_of_reach_names_the_best_model_found():
+    with qbhpc.builtin_model("burgers", dim=1, grid=20) as system:
+        with pytest.raises(qbhpc.NumericalError, match="up to order 3 .* Raise --max-order") as failure:
+            qbhpc.reduce_to_error(system, 1e-4, ["0.05"], 2.0, max_order=3)
+        error, order, scaling = re.search(r"error (\S+): --order (\d) --scaling (\S+)\. ", str(failure.value)).groups()
+        rom = qbhpc.balanced_truncation(system, int(order), scaling=float(scaling)).rom
+        full = qbhpc.simulate_system(system, "0.05", 2.0)
+    assert error_of(rom, full, "0.05", 2.0) == pytest.approx(float(error), rel=0.02)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("target", "inputs", "kind", "cause"),
+    [
+        (2.0, ["1"], qbhpc.InputError, "target error"),
+        (1e-12, ["1"], qbhpc.InputError, "at least"),
+        (0.1, [], qbhpc.InputError, "at least one input"),
+        (0.1, "1", qbhpc.InputError, "must be a list"),
+        (0.1, ["0"], qbhpc.InputError, "tests nothing"),
+        (0.1, ["9"], qbhpc.NumericalError, "full model blows up at t = 0.5"),
+    ],
+)
+def test_a_search_that_cannot_work_says_why(target, inputs, kind, cause):
+    with qbhpc.QBSystem(A=-np.eye(1), B=[1], C=[1], H=[[1]]) as system, pytest.raises(kind, match=cause):
+        qbhpc.reduce_to_error(system, target, inputs, 2.0)
