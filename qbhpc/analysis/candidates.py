@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 from mpi4py import MPI
 
 from qbhpc.analysis.comparison import compare
 from qbhpc.analysis.reduced_simulation import run_rom
 from qbhpc.analysis.validation import Case
+from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import collectively
 from qbhpc.runtime.errors import NumericalError
 from qbhpc.systems.reduced import ReducedModel
@@ -49,10 +52,18 @@ def _error(rom: ReducedModel, cases: Sequence[Case], rtol: float, bound: float) 
     worst = 0.0
     for case in cases:
         try:
-            reduced = run_rom(rom, case.schedule, rtol, max_steps=_STEP_FACTOR * case.full.steps)
+            reduced = run_rom(rom, case.schedule, rtol, watch=partial(_give_up_if_hopeless, rom, case, bound))
         except NumericalError:
             return math.inf
         worst = max(worst, compare(full=case.full, reduced=reduced).error)
         if worst > bound:
             return math.inf
     return worst
+
+
+def _give_up_if_hopeless(rom: ReducedModel, case: Case, bound: float, steps: int, x: Array) -> None:
+    full, done = case.full, len(x)
+    gap = np.linalg.norm(x @ rom.C.T + full.u[:done] @ rom.D.T - full.y[:done])
+    # Beyond this, at least one output's error is over the bound already.
+    if gap > bound * np.linalg.norm(full.y) * rom.outputs**0.5 or steps > _STEP_FACTOR * full.steps:
+        raise NumericalError("this model cannot be the best.")

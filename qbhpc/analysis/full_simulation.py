@@ -93,10 +93,11 @@ def _check_mass(dynamics: Dynamics, solver: StepSolver) -> None:
     """With a singular E, x(0) = 0 need not be a possible state, and the error control does not hold."""
     layout, rows = dynamics.system._layout, dynamics.mass()
     known = layout.random(1, seed=2)[:, 0]
-    regular = not anywhere(layout.comm, (dynamics.row_sums()[0] == 0).any()) and solver.factorise(rows.data)
+    regular = not anywhere(layout.comm, (dynamics.row_sums()[0] == 0).any())
     if regular and not solver.iterative:
         # A pivot of round-off's size goes unnoticed, but the solve then cannot recover a known vector.
-        regular = maximum(layout.comm, np.abs(solver.solve(SparseOperator(layout, rows) @ known) - known)) < 1e-2
+        image = SparseOperator(layout, rows) @ known
+        regular = solver.factorise(rows.data) and maximum(layout.comm, np.abs(solver.solve(image) - known)) < 1e-2
     if not regular:
         raise InputError("E is singular, so this is a differential-algebraic system. Eliminate the constraints first.")
 

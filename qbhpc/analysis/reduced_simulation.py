@@ -3,7 +3,7 @@
 import math
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,12 @@ from qbhpc.analysis.schedule import DEFAULT_RTOL, DEFAULT_SAMPLES, Schedule, Seg
 from qbhpc.analysis.signals import as_signal
 from qbhpc.analysis.trajectory import Trajectory
 from qbhpc.runtime.arrays import EPS, Array
-from qbhpc.runtime.errors import InputError, NumericalError
+from qbhpc.runtime.errors import InputError
 from qbhpc.systems.reduced import ReducedModel
 
+Watch = Callable[[int, Array], None]
+
+_WATCH_INTERVAL = 20
 _STIFFNESS_CHECK = 1000
 # States below this part of the expected size are controlled absolutely.
 _FLOOR = 0.05
@@ -49,8 +52,9 @@ def simulate_rom(
 
 
 def run_rom(
-    rom: ReducedModel, schedule: Schedule, rtol: float, start: Array | None = None, max_steps: float = math.inf
+    rom: ReducedModel, schedule: Schedule, rtol: float, start: Array | None = None, watch: Watch | None = None
 ) -> Trajectory:
+    """`watch` is given the steps and the sampled states so far, now and then, and may raise to give up."""
     started = time.perf_counter()
     start = np.zeros(rom.order) if start is None else start
     weights = np.abs(rom.C) / np.maximum(np.abs(rom.C).sum(axis=1, keepdims=True), 1e-300)
@@ -58,7 +62,7 @@ def run_rom(
         warnings.simplefilter("ignore")
         floor: float | None = _FLOOR * _expected_size(rom, schedule, start)
         while floor is not None:
-            run = _Run(rom, schedule, rtol, floor, max_steps)
+            run = _Run(rom, schedule, rtol, floor, watch)
             blow_up = run.integrate(start)
             floor = None if blow_up is not None else finer_floor(floor, run.growth.peak, weights @ run.peaks)
         y = run.x @ rom.C.T + schedule.u @ rom.D.T
@@ -80,9 +84,9 @@ def _expected_size(rom: ReducedModel, schedule: Schedule, start: Array) -> float
 class _Run:
     """One integration. States smaller than `floor` are allowed the error rtol·floor."""
 
-    def __init__(self, rom: ReducedModel, schedule: Schedule, rtol: float, floor: float, max_steps: float) -> None:
+    def __init__(self, rom: ReducedModel, schedule: Schedule, rtol: float, floor: float, watch: Watch | None) -> None:
         r = rom.order
-        self._schedule, self._rtol, self._floor, self._max_steps = schedule, rtol, floor, max_steps
+        self._schedule, self._rtol, self._floor, self._watch = schedule, rtol, floor, watch
         cube = rom.H.reshape(r, r, r)
         cube = (cube + cube.transpose(0, 2, 1)) / 2
         # x' = Σ_k z_k (T[:, k, :] x + forcing[:, k]) for z = (u, 1, x): two BLAS calls, whatever the terms.
@@ -114,6 +118,8 @@ class _Run:
                 if upcoming[done] <= t:
                     due = int(times.searchsorted(t, side="right"))
                     self.x[done:due], done = solver.dense_output()(times[done:due] - segment.start).T, due
+                if self._watch is not None and self.steps % _WATCH_INTERVAL == 0:
+                    self._watch(self.steps, self.x[:done])
         self.x[done:] = x
         return None
 
@@ -126,8 +132,6 @@ class _Run:
             reach = self._schedule.reach(start + t) - start
             solver.step()
             self.steps += 1
-            if self.steps > self._max_steps:
-                raise NumericalError(f"the reduced model needs more than {self._max_steps:,.0f} steps.")
             if solver.status == "failed" or not np.isfinite(solver.y).all() or _too_short(solver, t):
                 if method is Radau:
                     yield None

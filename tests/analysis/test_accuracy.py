@@ -5,6 +5,7 @@ import pytest
 from support import dense as oracle
 
 import qbhpc
+from qbhpc.analysis.candidates import leading
 from qbhpc.models.catalogue import MODELS
 
 pytestmark = pytest.mark.serial
@@ -47,7 +48,8 @@ def test_a_strong_input_blows_up_the_small_burgers_models_but_not_the_full_one()
     u = "1+sin(2*pi*t)"
     with qbhpc.builtin_model("burgers", grid=60) as system:
         full = qbhpc.simulate_system(system, u, 4)
-        roms = {order: qbhpc.balanced_truncation(system, order).rom for order in (10, 20, 30, 40)}
+        largest = qbhpc.balanced_truncation(system, 40, accuracy=1e-2).rom
+    roms = {order: leading(largest, order) for order in (10, 20, 30, 40)}
     runs = {order: qbhpc.simulate_rom(rom, u, 4) for order, rom in roms.items()}
     assert full.blow_up is None
     assert all(roms[order].spectral_abscissa() < 0 < runs[order].blow_up < 4 for order in (10, 20, 30))

@@ -65,42 +65,7 @@ def test_anything_else_is_refused_with_its_cause(text, cause):
         Schedule(as_signal(text, 1), 2.0, 5)
 
 
-_WORDS = [
-    *[
-        "t",
-        "pi",
-        "e",
-        "9",
-        "0",
-        "1e308",
-        ".5",
-        "sin(",
-        "exp(",
-        "log(",
-        "max(",
-        "step(",
-        "floor(",
-        "(",
-        ")",
-        "+",
-        "-",
-        "*",
-        "/",
-        "**",
-        "^",
-        "%",
-        "<",
-        ",",
-        ".",
-        "[",
-        "]",
-        "'",
-        ":",
-        "if",
-        "lambda",
-    ],
-    "\0",
-]
+_WORDS = ["1e308", ".5", "sin(", "exp(", "log(", "max(", "step(", "**", " if ", "lambda", *"te90()+-*/^%<,.[]':\0"]
 _FORMULAS = st.recursive(
     st.sampled_from(["t", "9", "0", "1e308", "1e-320", "-1"]),
     lambda inner: (

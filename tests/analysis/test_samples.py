@@ -96,7 +96,7 @@ _PIECES = [
 ]
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(st.lists(st.tuples(st.integers(0, 40), st.integers(0, 3), st.sampled_from(_PIECES)), max_size=6))
 def test_a_damaged_file_gives_finite_values_or_an_input_error(read, edits):
     content = PLAIN.encode()

@@ -102,7 +102,7 @@ def test_the_jacobian_is_the_derivative_of_the_equation():
 
 @both
 def test_a_blow_up_is_reported_with_its_time(kind):
-    run = simulate(kind, 1, 2.0, A=[[0]], H=[[1]], rtol=1e-6)
+    run = simulate(kind, 1, 2.0, A=[[0]], H=[[1]])
     assert run.blow_up == pytest.approx(np.pi / 2, rel=1e-4)
     before = run.t < np.pi / 2
     assert_allclose(run.y[before, 0][:-3], np.tan(run.t[before])[:-3], rtol=1e-3)
@@ -171,9 +171,9 @@ def test_bad_arguments_are_named(kind, u, t_end, options, cause):
 
 def test_a_singular_mass_matrix_is_refused():
     for E in (np.diag([1.0, 0]), np.ones((2, 2))):
-        with qbhpc.QBSystem(A=-np.eye(2), B=[1, 2], C=[1, 0], E=E) as system:
-            with pytest.raises(qbhpc.InputError, match="E is singular"):
-                qbhpc.simulate_system(system, "1", 1)
+        system = qbhpc.QBSystem(A=-np.eye(2), B=[1, 2], C=[1, 0], E=E)
+        with system, pytest.raises(qbhpc.InputError, match="E is singular"):
+            qbhpc.simulate_system(system, "1", 1)
 
 
 def test_an_input_that_differs_between_ranks_is_refused(comm):

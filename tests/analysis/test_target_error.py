@@ -53,7 +53,7 @@ def test_no_lower_order_meets_the_target_and_a_failed_check_is_only_reported(com
 
 def test_a_target_out_of_reach_names_the_best_model_found():
     with qbhpc.builtin_model("burgers", dim=1, grid=20) as system:
-        with pytest.raises(qbhpc.NumericalError, match="up to order 3 .* Raise --max-order") as failure:
+        with pytest.raises(qbhpc.NumericalError, match=r"up to order 3 .* Raise --max-order") as failure:
             qbhpc.reduce_to_error(system, 1e-4, ["0.05"], 2.0, max_order=3)
         error, order, scaling = re.search(r"error (\S+): --order (\d) --scaling (\S+)\. ", str(failure.value)).groups()
         rom = qbhpc.balanced_truncation(system, int(order), scaling=float(scaling)).rom
