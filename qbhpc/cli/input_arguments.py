@@ -1,6 +1,7 @@
 """The arguments that give input signals, for both commands."""
 
 import argparse
+import os
 import re
 from typing import TYPE_CHECKING, Any
 
@@ -32,6 +33,8 @@ def check_input_arguments(options: argparse.Namespace) -> None:
         check_number("the end time", options.t_end, 0)
     for words in (options.input or []) + (getattr(options, "check_input", None) or []):
         for word in words:
+            if word.endswith((".npz", ".mat", ".h5")) or (names_a_file(word) and os.path.isdir(word)):
+                raise InputError(f"{word} would be taken for an input signal. Put it before --input.")
             if not _OWN.fullmatch(word) and not names_a_file(word):
                 parse_expression(word)
 

@@ -71,8 +71,8 @@ def run(options: argparse.Namespace) -> None:
     if names_a_system(options):
         _run_with_system(options)
         return
-    if options.grid is not None or options.dim is not None:
-        raise InputError("--grid and --dim belong to --model.")
+    if options.grid is not None or options.dim is not None or options.map:
+        raise InputError("--grid, --dim and --map describe a full system. Name one with --model or --against.")
     job = _read(options)
     assert job.rom is not None
     schedule = _schedule(options, job.rom.inputs, _origin(job.rom))

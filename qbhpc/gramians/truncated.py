@@ -170,7 +170,8 @@ class TruncatedGramians:
         del Z, X
         self.cycles.advance(pilots, everything=True)
         reach, observe = (
-            [Part(adi.Z, 0.0), Part(pilot.Z, 0.0, goal.scaling, 2)] for adi, pilot in zip(self.linear, pilots, strict=True)
+            [Part(adi.Z, 0.0), Part(pilot.Z, 0.0, goal.scaling, 2)]
+            for adi, pilot in zip(self.linear, pilots, strict=True)
         )
         assessment = assess(self.cycles.solver.pencil, reach, observe, goal, self.cycles.spectrum.stiffness)
         guess = _tolerance_for(assessment) if assessment.complete and assessment.order else 0.0

@@ -1,0 +1,47 @@
+"""The tutorial's scripts and commands, run as they are printed."""
+
+import re
+import shlex
+import subprocess
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_bvp
+from support.commands import ROOT, python
+
+pytestmark = pytest.mark.serial
+
+
+def test_the_tutorial_runs_and_ends_with_a_model_of_its_pde(tmp_path):
+    text = (ROOT / "docs" / "tutorial.md").read_text()
+    for name, script in re.findall(r"`(\w+\.py)`:\n\n```python\n(.*?)```", text, re.DOTALL):
+        (tmp_path / name).write_text(script)
+    printed = []
+    for line in "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).replace("\\\n", "").splitlines():
+        if line.startswith("python "):
+            result = python(*shlex.split(line)[1:], cwd=tmp_path, env={"DISPLAY": None})
+            assert result.returncode == 0, result.stderr
+            printed.append(result.stdout)
+        else:
+            subprocess.run(line, shell=True, check=True, cwd=tmp_path)
+
+    _, _, search, recorded, beyond, _, sweep = printed
+    assert [float(error) <= 1e-3 for error in re.findall(r"(\S+) for u =", search)] == [True] * 3
+    assert "hold for these inputs only" in search
+    errors = [float(error) for error in re.findall(r"error of [\w ]+?  *(\d\S+)", recorded + beyond)]
+    assert errors[0] < 1e-3 < errors[2]
+    assert errors[0] < errors[1] < 0.1
+    for name in ("full", "search", "comparison"):
+        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+    table, states = np.loadtxt(tmp_path / "response.csv", delimiter=",", skiprows=1), np.load(tmp_path / "states.npz")
+    np.testing.assert_allclose(states["x"][:, -1], table[:, 1], atol=1e-12)
+
+    for inflow, output in np.loadtxt(sweep.splitlines()):
+        steady = solve_bvp(
+            lambda x, v: np.array([v[1], (0.5 * v[0] + v[0] ** 2) / 0.2]),
+            lambda left, right, inflow=inflow: np.array([0.2 * left[1] + inflow, right[1]]),
+            np.linspace(0, 1, 20),
+            np.ones((2, 20)),
+            tol=1e-6,
+        )
+        assert output == pytest.approx(steady.y[0, -1], rel=3e-3)
