@@ -18,6 +18,8 @@ from qbhpc.models.catalogue import MODELS  # noqa: E402
 
 PUBLISHED = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "support" / "reference.py"))["PUBLISHED"]
 ORDERS = {"rc-ladder": 10, "chafee-infante": 20, "fitzhugh-nagumo": 20}
+# Finer than the agreement with the published singular values.
+ACCURACIES = {"rc-ladder": 1e-2, "chafee-infante": 1e-8, "fitzhugh-nagumo": 1e-4}
 BALANCED = "balanced truncation"
 METHODS = {
     BALANCED: lambda system, order: qbhpc.balanced_truncation(system, order),
@@ -55,9 +57,8 @@ def energy_figure():
 def draw_singular_values(axes, system):
     """Returns the largest relative deviation from the published values."""
     published = np.array(PUBLISHED[system.name])
-    # The ladder's values fall too fast for 30 of them to be worth computing.
-    sigma = qbhpc.truncated_gramians(system, order=20 if system.shift else 30, accuracy=1e-7).singular_values
-    sigma = sigma[: 20 if system.shift else 30] / sigma[0]
+    sigma = qbhpc.truncated_gramians(system, order=len(published), accuracy=ACCURACIES[system.name]).singular_values
+    sigma = sigma[: len(published)] / sigma[0]
     axes.semilogy(1 + np.arange(len(published)), published, "ko", fillstyle="none", label="published")
     axes.semilogy(1 + np.arange(len(sigma)), sigma, "C0.-", label="computed")
     axes.axvline(ORDERS[system.name] + 0.5, color="0.3", linestyle=":")
@@ -92,19 +93,20 @@ def response_figure(system, results):
             error.set(yscale="log", xlabel="t", ylabel="|error| / peak of output", ylim=(1e-8, 10))
         for method, result in results.items():
             run = qbhpc.simulate_rom(result.rom, u, model.t_end, samples=SAMPLES)
-            outcome = f"{qbhpc.compare(full=full, reduced=run).error:.1e}"
-            outcome = outcome if run.blow_up is None else f"blows up at t = {run.blow_up:.3g}"
+            errors = qbhpc.compare(full=full, reduced=run).errors
+            outcome = f"{errors.max():.1e}" if run.blow_up is None else f"blows up at t = {run.blow_up:.3g}"
             print(f"| {system.name} | `{', '.join(u)}` | {method} | {outcome} |", flush=True)
             style = {"color": f"C{list(METHODS).index(method)}", "linewidth": 1.2}
             for k, (response, error) in enumerate(rows):
                 response.plot(run.t, run.y[:, k], linestyle="--", label=method, **style)
                 gaps = np.abs(run.y[:, k] - full.y[:, k]) / np.abs(full.y[:, k]).max()
-                error.plot(run.t[1:], gaps[1:], label=f"{method}: {outcome}", **style)
+                error.plot(run.t[1:], gaps[1:], label=outcome if run.blow_up else f"{errors[k]:.1e}", **style)
             if method == BALANCED:
                 balanced = run
         for _, error in rows:
             error.legend(fontsize="small", loc="lower right")
-    grid[0, 0].legend(fontsize="small", loc="best")
+    figure.get_layout_engine().set(rect=(0, 0.05, 1, 0.95))
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="lower center", ncols=4)
     return figure, full, balanced
 
 
@@ -121,7 +123,15 @@ def limit_cycle_figure(full, reduced, V):
             space.plot(np.full(len(x), 0.2 * i / (points - 1)), x[:, i], x[:, points + i], **style)
     portrait.set(title="At the left end", xlabel="v", ylabel="w")
     portrait.legend(loc="center")
-    space.set(title="Along the neuron", xlabel="x", ylabel="v", zlabel="w", xticks=[0, 0.1, 0.2])
+    space.set(
+        title="Along the neuron",
+        xlabel="x",
+        ylabel="v",
+        zlabel="w",
+        xticks=[0, 0.1, 0.2],
+        yticks=[0, 0.5, 1],
+        zticks=[0, 0.1, 0.2],
+    )
     space.view_init(20, -35)
     space.set_box_aspect(None, zoom=0.9)
     return figure

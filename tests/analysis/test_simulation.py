@@ -86,6 +86,24 @@ def test_distributed_solvers_follow_the_burgers_equation(options, comm):
     assert oracle.relative_error(oracle.whole(run.x.T), exact) < 1e-4
 
 
+def test_states_and_energies_are_in_the_files_ordering_after_partitioning(shared_path):
+    n, rng = 12, np.random.default_rng(0)
+    dense, shuffle = oracle.random_system(0, n, nonlinearity=0.0), rng.permutation(n)
+    chain = np.eye(n, k=1)[shuffle][:, shuffle]
+    dense.A, dense.E = chain - 0.5 * chain.T - np.diag(rng.uniform(1, 3, n)), np.eye(n) + 0.3 * chain
+    with dense.distributed() as system:
+        qbhpc.save_system(system, shared_path / "chain.npz")
+    x = exact_states(dense, 1.0)
+    with qbhpc.load_system(shared_path / "chain.npz", partition="always") as system:
+        run = qbhpc.simulate_system(system, ["sin(3*t)", 0.5], 1.0, states=True)
+        bounds = qbhpc.energy_bounds(system, qbhpc.truncated_gramians(system), x[-1, system.rows])
+    assert oracle.relative_error(oracle.whole(run.x.T).T, x) < 1e-5
+    weighted = dense.E @ x[-1]
+    assert bounds.observability == pytest.approx(
+        weighted @ oracle.truncated_gramians(dense)[1] @ weighted / 2, rel=1e-3
+    )
+
+
 def test_the_jacobian_is_the_derivative_of_the_equation():
     from qbhpc.analysis.dynamics import Dynamics
 
