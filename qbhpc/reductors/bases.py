@@ -46,6 +46,15 @@ def paired(pencil: Pencil, V: Array, W: Array) -> tuple[Array, Array]:
     return V @ Yt.T, W @ U
 
 
+def between(pencil: Pencil, old: tuple[Array, Array], new: tuple[Array, Array], share: float) -> tuple[Array, Array]:
+    """Bases that have turned from the old ones towards the new ones by this share of each principal angle."""
+    layout, bases = pencil.layout, []
+    for before, after in zip(old, new, strict=True):
+        U, _, Yt = on_root(layout.comm, svd, inner(layout, before, after))
+        bases.append(span(layout, (1 - share) * before + share * after @ (U @ Yt).T))
+    return paired(pencil, bases[0], bases[1])
+
+
 def _completed(layout: RowLayout, basis: Array, images: Array) -> Array:
     seen = inner(layout, images, basis)
     unseen = on_root(layout.comm, lambda: np.linalg.qr(seen, mode="complete")[0][:, basis.shape[1] :])

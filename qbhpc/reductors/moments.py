@@ -70,8 +70,8 @@ def moment_matching(
         if given is None:
             with shift_cycles(system, shift, solver, START_ACCURACY, max_steps) as cycles:
                 linear, shift = linear_part(system), cycles.solver.pencil.shift
-                state = balanced_start(linear, cycles, wanted // 2, 1.0)
-                state = iterate(linear, cycles.solver, state, 1.0, accuracy, max_iterations)[0]
+                state = balanced_start(linear, cycles, wanted // 2, 1.0, accuracy, max_iterations)
+                state = iterate(linear, cycles.solver, state, 1.0, accuracy, max_iterations)
                 if not state.converged(accuracy):
                     warn(f"{state.shortfall('IRKA', accuracy)} The moments are matched at its last points.")
                 tangents = list(map(Tangent, shift - state.model.poles, *state.model.directions()))
@@ -132,8 +132,7 @@ def _bases(
         if two_sided:
             w = solve(doubled, Cc, transposed=True)
             source = Cc if system.is_linear else _second_source(system, tangents, v, w)
-            W = span(system._layout, w, solve(points, source, transposed=True))
-        V, W = paired(solver.pencil, V, W)
+            V, W = paired(solver.pencil, V, span(system._layout, w, solve(points, source, transposed=True)))
     return V, W, {"points": with_conjugates(points), "solver": solver.summary()}
 
 

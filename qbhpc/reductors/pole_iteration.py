@@ -15,11 +15,13 @@ import numpy as np
 from qbhpc.gramians.cycles import Cycles
 from qbhpc.gramians.goal import Goal
 from qbhpc.gramians.truncated import TruncatedGramians
+from qbhpc.linalg.pencil import Pencil
 from qbhpc.linalg.shifted import ShiftedSolver
 from qbhpc.linalg.solver_group import SingularShift
+from qbhpc.linalg.solver_options import SolverOptions
 from qbhpc.linalg.sparse import SparseOperator
 from qbhpc.linalg.spectrum import unstable
-from qbhpc.reductors.bases import paired, span, widened
+from qbhpc.reductors.bases import between, paired, span, widened
 from qbhpc.reductors.modal import Modal
 from qbhpc.reductors.projection import biorthogonalise, project
 from qbhpc.runtime.arrays import Array
@@ -30,14 +32,20 @@ from qbhpc.systems.qbsystem import QBSystem
 
 # Of the singular values behind the first model, which is only a guess.
 START_ACCURACY = 1e-2
+_PATIENCE = 8
+_LEAST_SHARE = 0.25
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """All that one iteration hands to the next, the same on every rank. `changes` are those of the poles."""
+    """All that one iteration hands to the next. `changes` are those of the poles in a whole step.
+
+    `bases` has this rank's rows of the model's V and W. The rest is the same on every rank.
+    """
 
     model: Modal
     changes: tuple[float, ...] = ()
+    bases: tuple[Array, Array] | None = None
 
     def converged(self, accuracy: float) -> bool:
         return bool(self.changes) and self.changes[-1] <= accuracy
@@ -59,36 +67,68 @@ def linear_part(system: QBSystem) -> QBSystem:
     return linear
 
 
-def balanced_start(system: QBSystem, cycles: Cycles, order: int, scaling: float) -> Iterate:
-    """A rough balanced truncation: deterministic, near the optimum, and of no higher order than exists. Collective."""
-    assessment = TruncatedGramians(system, cycles).converge(Goal(order, None, scaling, START_ACCURACY))
+def balanced_start(
+    system: QBSystem, cycles: Cycles, order: int, scaling: float, accuracy: float, max_iterations: int
+) -> Iterate:
+    """A rough balanced truncation: deterministic, near the optimum, and of no higher order than exists. Collective.
+
+    A linear system has a much more exact small model at little cost. The iteration runs on that first,
+    which usually leaves one step, with its factorisations, to the system itself.
+    """
+    solver, shift = cycles.solver, cycles.solver.pencil.shift
+    goal = Goal(2 * order + 10 if system.is_linear else order, None, scaling, START_ACCURACY)
+    assessment = TruncatedGramians(system, cycles).converge(goal)
     if assessment.order == 0:
         raise NumericalError(
             f"the {'linear part of the ' * system.is_linear}system has no state that is both reached by the inputs "
             "and seen by the outputs, so there are no poles to start from. Check B and C, or try --method bt."
         )
     with phase("balancing"):
-        return Iterate(_modal(system, cycles.solver, *assessment.hankel.bases(assessment.order)))
+        V, W = assessment.hankel.bases(assessment.order)
+        state = Iterate(_modal(system, solver, V[:, :order], W[:, :order]))
+        if assessment.order <= order or max_iterations == 1:
+            return state
+        rom = project(system, V, biorthogonalise(system, V, W))
+    with (
+        QBSystem(A=rom.A, B=rom.B, C=rom.C, comm=system.comm) as small,
+        ShiftedSolver(Pencil(small._A, None, shift), SolverOptions(kind="direct")) as small_solver,
+    ):
+        state = iterate(small, small_solver, state, scaling, accuracy, max_iterations - 1)
+    return Iterate(state.model, state.changes)
 
 
 def iterate(
     system: QBSystem, solver: ShiftedSolver, state: Iterate, scaling: float, accuracy: float, max_iterations: int
-) -> tuple[Iterate, Array, Array]:
-    """Until the poles settle or the limit is reached. Also returns the bases of the last model. Collective."""
+) -> Iterate:
+    """At least one step, and on until the poles settle or the limit is reached. Collective."""
     with phase("pole iteration"):
         while True:
             solver.keep()
             try:
-                V, W = _next_bases(system, solver, state.model, scaling)
+                bases = _next_bases(system, solver, state.model, scaling)
             except SingularShift as error:
                 raise unstable(-error.shift, solver.pencil.shift) from None
-            model = _modal(system, solver, V, W)
-            change = on_root(system.comm, _change, state.model, model)
-            state = Iterate(model, (*state.changes, change))
-            done = np.log(np.clip(change, accuracy, 1)) / np.log(accuracy)
-            progress(f"iteration {len(state.changes)}, poles change by {change:.1e}", float(done))
-            if state.converged(accuracy) or len(state.changes) >= max_iterations:
-                return state, V, W
+            model = _modal(system, solver, *bases)
+            changes = (*state.changes, on_root(system.comm, _change, state.model, model))
+            done = np.log(np.clip(changes[-1], accuracy, 1)) / np.log(accuracy)
+            progress(f"iteration {len(changes)}, poles change by {changes[-1]:.1e}", float(done))
+            if changes[-1] <= accuracy or len(changes) >= max_iterations:
+                return Iterate(model, changes, bases)
+            share = _share(changes)
+            if share < 1 and state.bases is not None and state.model.order == model.order:
+                bases = between(solver.pencil, state.bases, bases, share)
+                model = _modal(system, solver, *bases)
+            state = Iterate(model, changes, bases)
+
+
+def _share(changes: tuple[float, ...]) -> float:
+    """How much of a step to take. Whole steps can overshoot and cycle for ever, so each stall halves it."""
+    share, best, waited = 1.0, np.inf, 0
+    for change in changes:
+        best, waited = (change, 0) if change < best else (best, waited + 1)
+        if waited * share >= _PATIENCE:
+            share, best, waited = max(share / 2, _LEAST_SHARE), change, 0
+    return share
 
 
 def _modal(system: QBSystem, solver: ShiftedSolver, V: Array, W: Array) -> Modal:

@@ -54,8 +54,8 @@ def settled_bases(
     check_count("the iteration limit", max_iterations)
     order = goal.order or DEFAULT_ORDER
     with shift_cycles(system, shift, solver, START_ACCURACY, max_steps) as cycles:
-        state = balanced_start(system, cycles, order, goal.scaling)
-        state, V, W = iterate(system, cycles.solver, state, goal.scaling, goal.accuracy, max_iterations)
+        state = balanced_start(system, cycles, order, goal.scaling, goal.accuracy, max_iterations)
+        state = iterate(system, cycles.solver, state, goal.scaling, goal.accuracy, max_iterations)
         shift, solves = cycles.solver.pencil.shift, cycles.solver.summary()
     if not state.converged(goal.accuracy):
         raise NumericalError(
@@ -65,4 +65,5 @@ def settled_bases(
     if state.model.order < order and goal.order is not None:
         warn(f"the order is {state.model.order}, not {order}: further states do not stand above round-off.")
     details = {**state.summary(goal.accuracy), "points": with_conjugates(shift - state.model.poles), "solver": solves}
-    return V, W, {"order": goal.order, "accuracy": goal.accuracy, "shift": shift}, details
+    assert state.bases is not None
+    return *state.bases, {"order": goal.order, "accuracy": goal.accuracy, "shift": shift}, details
