@@ -1,62 +1,183 @@
 """The arguments that choose a reduction method, and calling it."""
 
 import argparse
-from typing import TYPE_CHECKING
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING, Any
 
+from qbhpc.cli.progress import say
 from qbhpc.cli.solver_arguments import solver_options
 from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_STEPS, DEFAULT_ORDER, Goal
+from qbhpc.gramians.limits import DEFAULT_MAX_ITERATIONS
+from qbhpc.reductors.points import checked_points
+from qbhpc.runtime.checks import check_count, check_number
+from qbhpc.runtime.errors import InputError, NumericalError
 
 if TYPE_CHECKING:
     from qbhpc.reductors.reduction import Reduction
     from qbhpc.systems.qbsystem import QBSystem
 
+_MOMENTS = ("points", "shift", "accuracy", "max_iterations", "max_steps")
+# Beside the order, the arguments of each method's library call.
+_ARGUMENTS = {
+    "bt": ("tol", "shift", "scaling", "accuracy", "max_steps"),
+    "bt-full": ("tol", "shift", "scaling", "accuracy", "max_iterations", "max_steps"),
+    "moments-1": _MOMENTS,
+    "moments-2": _MOMENTS,
+    "tqb-irka": ("shift", "scaling", "accuracy", "max_iterations", "max_steps"),
+}
+_H2_ARGUMENTS = ("shift", "scaling", "max_steps")
+
+
+class _Noted(argparse.Action):
+    """Stores a value and notes that it was given, which a value equal to the default would not show."""
+
+    def __call__(self, _: Any, options: argparse.Namespace, value: Any, flag: str | None = None) -> None:
+        setattr(options, self.dest, value)
+        options.method_flags = {**options.method_flags, self.dest: flag}
+
 
 def add_method_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(method_flags={})
     group = parser.add_argument_group("the reduction")
-    group.add_argument("--method", choices=("bt",), default="bt", help="default: bt")
+    group.add_argument(
+        "--method",
+        choices=list(_ARGUMENTS),
+        default="bt",
+        help="balancing of the truncated (default) or full Gramians, one- or two-sided moment matching, or TQB-IRKA",
+    )
     size = group.add_mutually_exclusive_group()
     size.add_argument("--order", type=int, metavar="R", help=f"the reduced order (default: {DEFAULT_ORDER})")
-    size.add_argument("--tol", type=float, metavar="T", help="keep the singular values above T times the first")
-    group.add_argument(
-        "--shift", type=float, metavar="S", help="use A - S E in the Gramians (default: 0, or the model's)"
+    size.add_argument(
+        "--tol", action=_Noted, type=float, metavar="T", help="keep the singular values above T times the first"
     )
-    group.add_argument("--scaling", type=float, metavar="G", help="the size of input to tune for (default: 1)")
-    group.add_argument(
+
+    def add(flag: str, kind: Any, metavar: str, text: str, **more: Any) -> None:
+        group.add_argument(flag, action=_Noted, type=kind, metavar=metavar, help=text, **more)
+
+    add("--shift", float, "S", "use A - S E in the Gramians and in IRKA (default: 0, or the model's)")
+    add("--scaling", float, "G", "the size of input to tune for (default: 1)")
+    add("--points", _point, "P", "for moment matching, such as 1 10 5+20i (default: IRKA's)", nargs="+")
+    add(
         "--accuracy",
-        type=float,
+        float,
+        "A",
+        "the relative error allowed in the retained singular values, or the last relative change of IRKA's poles; "
+        "larger is faster (default: %(default)g)",
         default=DEFAULT_ACCURACY,
-        metavar="A",
-        help="the relative error allowed in the retained singular values; larger is faster (default: %(default)g)",
+    )
+    add("--max-steps", int, "K", "ADI's step limit (default: %(default)d)", default=DEFAULT_MAX_STEPS)
+    add(
+        "--max-iterations",
+        int,
+        "K",
+        "the iteration limit of bt-full, IRKA and TQB-IRKA (default: %(default)d)",
+        default=DEFAULT_MAX_ITERATIONS,
     )
     group.add_argument(
-        "--max-steps",
-        type=int,
-        default=DEFAULT_MAX_STEPS,
-        metavar="K",
-        help="ADI's step limit (default: %(default)d)",
+        "--conditions",
+        action="store_true",
+        help="before balancing, check the sufficient conditions for the full Gramians to exist",
     )
+    group.add_argument(
+        "--h2-error", action="store_true", help="measure the reduced model's error in the truncated H2 norm"
+    )
+
+
+def _point(text: str) -> complex:
+    word = text.strip()
+    try:
+        return complex(word[:-1] + "j" if word.endswith("i") else word)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{word!r} is not a number such as 10 or 5+20i") from None
+
+
+def _method_arguments(options: argparse.Namespace) -> tuple[str, ...]:
+    names = _ARGUMENTS[options.method]
+    return ("points",) if "points" in names and options.points is not None else names
 
 
 def check_method_arguments(options: argparse.Namespace) -> None:
-    """Refuse bad values before a large system is read."""
+    """Refuse bad values, and flags that would have no effect, before a large system is read."""
+    used = (*_method_arguments(options), *_H2_ARGUMENTS * options.h2_error)
+    for name, flag in options.method_flags.items():
+        if name not in used and name in _ARGUMENTS[options.method]:
+            raise InputError(f"{flag} serves only to find the points, and --points gives them. Leave one out.")
+        if name not in used:
+            owners = ", ".join(method for method, names in _ARGUMENTS.items() if name in names)
+            raise InputError(f"{flag} does not apply to --method {options.method}, only to {owners}.")
+    if options.conditions and not options.method.startswith("bt"):
+        raise InputError(f"--conditions does not apply to --method {options.method}, only to bt, bt-full.")
     Goal(options.order, options.tol, _scaling(options), options.accuracy)
+    if options.shift is not None:
+        check_number("the shift", options.shift)
+    check_count("the step limit", options.max_steps)
+    check_count("the iteration limit", options.max_iterations)
+    if options.method.startswith("moments"):
+        checked_points(options.order, options.points)
     solver_options(options)
 
 
 def run_method(system: "QBSystem", options: argparse.Namespace) -> "Reduction":
     """Collective."""
+    conditions = _conditions(system, options) if options.conditions else {}
+    return with_h2_error(system, _extended(_reduce(system, options), conditions), options)
+
+
+def with_h2_error(system: "QBSystem", result: "Reduction", options: argparse.Namespace) -> "Reduction":
+    """With the truncated H2 error in its report, if that was asked for. Collective."""
+    if not options.h2_error:
+        return result
+    from qbhpc.analysis.h2 import measure
+    from qbhpc.runtime.monitor import monitored, warn
+
+    h2 = None
+    with monitored(system.comm) as monitor:
+        try:
+            arguments = options.shift, _scaling(options), options.max_steps, solver_options(options)
+            figures = measure(system, result.rom, *arguments)
+        except NumericalError as error:
+            # The reduced model is still worth writing.
+            warn(f"there is no truncated H2 error: {error}")
+        else:
+            h2 = {**figures._asdict(), "relative_error": figures.relative_error, "scaling": _scaling(options)}
+            if system.comm.rank == 0:
+                say(f"truncated H2 error {figures.relative_error:.3e}, relative to the norm {figures.norm:.6g}")
+        return _extended(result, {"h2": h2, **monitor.summary()})
+
+
+def _reduce(system: "QBSystem", options: argparse.Namespace) -> "Reduction":
+    values: dict[str, Any] = {**vars(options), "scaling": _scaling(options), "solver": solver_options(options)}
+    arguments = {name: values[name] for name in (*_method_arguments(options), "solver")}
+    if options.method == "tqb-irka":
+        from qbhpc.reductors.tqb_irka import tqb_irka
+
+        return tqb_irka(system, options.order, **arguments)
+    if options.method.startswith("moments"):
+        from qbhpc.reductors.moments import moment_matching
+
+        return moment_matching(system, options.order, two_sided=options.method == "moments-2", **arguments)
     from qbhpc.reductors.balancing import balanced_truncation
 
-    return balanced_truncation(
-        system,
-        options.order,
-        tol=options.tol,
-        shift=options.shift,
-        scaling=_scaling(options),
-        accuracy=options.accuracy,
-        max_steps=options.max_steps,
-        solver=solver_options(options),
+    gramians = "full" if options.method == "bt-full" else "truncated"
+    return balanced_truncation(system, options.order, gramians=gramians, **arguments)
+
+
+def _conditions(system: "QBSystem", options: argparse.Namespace) -> dict[str, Any]:
+    """Shown at once, since the reduction may then diverge."""
+    from qbhpc.gramians.conditions import convergence_conditions
+
+    found = convergence_conditions(
+        system, shift=options.shift, scaling=_scaling(options), solver=solver_options(options)
     )
+    if system.comm.rank == 0:
+        say(str(found))
+    return {"conditions": {"hold": found.hold, **asdict(found)}}
+
+
+def _extended(result: "Reduction", entries: dict[str, Any]) -> "Reduction":
+    from qbhpc.reductors.reduction import plain
+
+    return replace(result, report={**result.report, **plain(entries)})
 
 
 def _scaling(options: argparse.Namespace) -> float:

@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 
 from qbhpc.gramians.adi import ADI
+from qbhpc.gramians.full import gramian_solver
 from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_STEPS, Goal
-from qbhpc.gramians.truncated import TruncatedGramians, shift_cycles
+from qbhpc.gramians.limits import DEFAULT_MAX_ITERATIONS
+from qbhpc.gramians.truncated import shift_cycles
 from qbhpc.linalg.solver_options import SolverOptions
 from qbhpc.runtime.arrays import Array
+from qbhpc.runtime.checks import check_count
 from qbhpc.runtime.monitor import monitored
 from qbhpc.systems.qbsystem import QBSystem
 
@@ -46,13 +49,44 @@ def truncated_gramians(
 
     They are as accurate as `balanced_truncation` needs with the same arguments.
     """
-    goal = Goal(order, tol, scaling, accuracy)
-    with monitored(system.comm), shift_cycles(system, shift, solver, accuracy, max_steps) as cycles:
-        gramians = TruncatedGramians(system, cycles)
+    return _gramians(system, Goal(order, tol, scaling, accuracy), shift, None, max_steps, solver)
+
+
+def full_gramians(
+    system: QBSystem,
+    *,
+    order: int | None = None,
+    tol: float | None = None,
+    shift: float | None = None,
+    scaling: float = 1.0,
+    accuracy: float = DEFAULT_ACCURACY,
+    max_iterations: int = DEFAULT_MAX_ITERATIONS,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    solver: SolverOptions | None = None,
+) -> Gramians:
+    """Low-rank solutions of the quadratic Lyapunov equations, with H and N_k times `scaling`. Collective.
+
+    Benner and Goyal, Algorithm 1. It stops once P, Q and the singular values are within `accuracy` of their
+    limits, and raises NumericalError if it diverges or reaches `max_iterations`.
+    """
+    check_count("the iteration limit", max_iterations)
+    return _gramians(system, Goal(order, tol, scaling, accuracy), shift, max_iterations, max_steps, solver)
+
+
+def _gramians(
+    system: QBSystem,
+    goal: Goal,
+    shift: float | None,
+    max_iterations: int | None,
+    max_steps: int,
+    solver: SolverOptions | None,
+) -> Gramians:
+    with monitored(system.comm), shift_cycles(system, shift, solver, goal.accuracy, max_steps) as cycles:
+        gramians = gramian_solver(system, cycles, max_iterations)
         assessment = gramians.converge(goal)
         options = {**asdict(goal), "shift": cycles.solver.pencil.shift}
         report = {"options": options, "singular_value_errors": assessment.errors.tolist(), **gramians.summary()}
-        Z, X = (_joined(system, gramians.linear[k], gramians.quadratic[k : k + 1], scaling) for k in (0, 1))
+        Z, X = (_joined(system, gramians.linear[k], gramians.quadratic[k : k + 1], goal.scaling) for k in (0, 1))
         return Gramians(Z, X, assessment.hankel.sigma, report)
 
 

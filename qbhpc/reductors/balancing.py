@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 
 from qbhpc.gramians.assessment import Assessment
+from qbhpc.gramians.full import gramian_solver
 from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_STEPS, Goal
-from qbhpc.gramians.truncated import TruncatedGramians, shift_cycles
+from qbhpc.gramians.limits import DEFAULT_MAX_ITERATIONS
+from qbhpc.gramians.truncated import shift_cycles
 from qbhpc.linalg.solver_options import SolverOptions
 from qbhpc.reductors.reduction import Reduction, conclude
+from qbhpc.runtime.checks import check_choice, check_count
 from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.monitor import monitored, phase, warn
 from qbhpc.systems.qbsystem import QBSystem
@@ -20,27 +23,33 @@ def balanced_truncation(
     order: int | None = None,
     *,
     tol: float | None = None,
+    gramians: str = "truncated",
     shift: float | None = None,
     scaling: float = 1.0,
     accuracy: float = DEFAULT_ACCURACY,
+    max_iterations: int = DEFAULT_MAX_ITERATIONS,
     max_steps: int = DEFAULT_MAX_STEPS,
     solver: SolverOptions | None = None,
 ) -> Reduction:
-    """Reduce by square-root balancing of the truncated Gramians (Benner and Goyal, Algorithm 2). Collective.
+    """Reduce by square-root balancing (Benner and Goyal, Algorithm 2). Collective.
 
     order, tol: keep this many singular values, or those above tol·σ₁. The default is order 20.
+    gramians: "truncated", or "full" for those of `full_gramians`, which take up to `max_iterations`.
     shift: the Gramians are those of A − shift·E, which must be stable. The default is the system's.
     scaling: γ in P₁ + γ² P₂, the size of input that the model is tuned for.
     accuracy: the relative error allowed in each retained singular value.
     max_steps: the most ADI steps for one equation.
     """
     goal = Goal(order, tol, scaling, accuracy)
+    check_choice("the Gramians", gramians, ("truncated", "full"))
+    check_count("the iteration limit", max_iterations)
+    method, limit = ("bt-full", max_iterations) if gramians == "full" else ("bt", None)
     with monitored(system.comm):
         with shift_cycles(system, shift, solver, accuracy, max_steps) as cycles:
-            gramians = TruncatedGramians(system, cycles)
-            assessment = gramians.converge(goal)
-            details = gramians.summary()
-        return truncate(system, assessment, goal, "bt", {"shift": cycles.solver.pencil.shift}, details)
+            equations = gramian_solver(system, cycles, limit)
+            assessment = equations.converge(goal)
+            details = equations.summary()
+        return truncate(system, assessment, goal, method, {"shift": cycles.solver.pencil.shift}, details)
 
 
 def truncate(

@@ -1,0 +1,198 @@
+"""The full Gramians P₁ + γ² R and Q₁ + γ² S, by the fixed-point iteration of Benner and Goyal's Algorithm 1.
+
+    A R Eᵀ + E R Aᵀ + H (P ⊗ P) Hᵀ + Σ N_k P N_kᵀ = 0
+    Aᵀ S E + Eᵀ S A + H² (P ⊗ Q) H²ᵀ + Σ N_kᵀ Q N_k = 0
+
+Each step takes P and Q from the one before. The linear parts P₁ and Q₁ are the same in every step, and
+stay apart from R and S, which may be many orders larger.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qbhpc.gramians.adi import ADI
+from qbhpc.gramians.assessment import Assessment, assess
+from qbhpc.gramians.cycles import Cycles
+from qbhpc.gramians.goal import Goal
+from qbhpc.gramians.growth import Growth
+from qbhpc.gramians.hankel import Part
+from qbhpc.gramians.sources import nonlinear_source
+from qbhpc.gramians.truncated import TruncatedGramians
+from qbhpc.linalg.compression import Factor, finest_tolerance
+from qbhpc.linalg.tall import Tall
+from qbhpc.runtime.arrays import EPS, Array
+from qbhpc.runtime.errors import NumericalError
+from qbhpc.runtime.monitor import phase, progress
+from qbhpc.systems.qbsystem import QBSystem
+
+# What P and Q lack passes through H, which may differentiate it, so they enter this much more exactly.
+_SOURCE_MARGIN = 10
+_FIRST_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """All that one step hands to the next. Pairs are for P and Q; `factors` has this rank's rows.
+
+    `tolerances` are for the next step: scaled sizes, with a row for P and one for Q, and a column for
+    the linear part and one for the rest.
+    """
+
+    factors: tuple[Array, ...]
+    growth: tuple[Growth, ...]
+    tolerances: Array
+    sigma: Array
+    history: tuple[dict[str, Any], ...] = ()
+
+
+class FullGramians:
+    """`linear` has the iterations for P₁ and Q₁, and `quadratic` the latest for R and S. All is collective."""
+
+    def __init__(self, system: QBSystem, cycles: Cycles, max_iterations: int) -> None:
+        self.system, self.cycles, self.max_iterations = system, cycles, max_iterations
+        self.linear: list[ADI] = []
+        self.quadratic: list[ADI] = []
+        self.state: Iterate | None = None
+        self._finest = finest_tolerance(system._layout)
+
+    def converge(self, goal: Goal) -> Assessment:
+        """Iterate until P, Q and the goal's singular values have all stopped changing."""
+        self.state = self.state or self._start(goal)
+        while True:
+            with phase("full Gramians"):
+                assessment = self._step(self.state, goal)
+            if assessment is not None:
+                return assessment
+            if len(self.state.history) >= self.max_iterations:
+                last = self.state.history[-1]
+                raise NumericalError(
+                    f"the full Gramians did not converge in {self.max_iterations} iteration(s): they or their "
+                    f"singular values still change by {max(last['changes'].values()):.1e}, relative.\nTry a smaller "
+                    f"--scaling, such as {goal.scaling / 2:.2g}, or a larger --max-iterations or --accuracy."
+                )
+
+    def summary(self) -> dict[str, Any]:
+        assert self.state is not None
+        names = zip(("P1", "Q1", "P2", "Q2"), (*self.linear, *self.quadratic), strict=True)
+        return {
+            "equations": {name: adi.summary() for name, adi in names},
+            "iterations": len(self.state.history),
+            "iteration_history": list(self.state.history),
+            "stiffness": self.cycles.spectrum.stiffness,
+            "solver": self.cycles.solver.summary(),
+        }
+
+    def _start(self, goal: Goal) -> Iterate:
+        tolerances = np.full((2, 2), _FIRST_TOLERANCE * self.system.n**0.5)
+        tolerances[:, 0] = max(goal.accuracy**0.5 * 1e-4, self._finest)
+        with phase("linear Gramians"):
+            self._solve_linear(tolerances[:, 0])
+        growth = tuple(Growth.first(self.system.comm, adi.Z.squares.copy()) for adi in self.linear)
+        return Iterate(self._truncated(tolerances, goal.scaling), growth, tolerances, np.zeros(0))
+
+    def _step(self, state: Iterate, goal: Goal) -> Assessment | None:
+        """Replace the state, and return the assessment if that is the last one."""
+        comm, stiffness = self.system.comm, self.cycles.spectrum.stiffness
+        self._solve_linear(state.tolerances[:, 0])
+        self._solve_quadratic(state)
+        sides = list(zip(self.linear, self.quadratic, strict=True))
+        diagonals = [first.Z.squares + goal.scaling**2 * rest.Z.squares for first, rest in sides]
+        growth = tuple(old.after(comm, diagonal) for old, diagonal in zip(state.growth, diagonals, strict=True))
+        for name, side in zip("PQ", growth, strict=True):
+            if side.diverges:
+                raise _divergence(name, side, goal.scaling)
+
+        reach, observe = ([Part(first.Z, first.error), Part(rest.Z, rest.error, goal.scaling)] for first, rest in sides)
+        assessment = assess(self.cycles.solver.pencil, reach, observe, goal, stiffness)
+        sigma = assessment.hankel.sigma
+        changes = {"P": growth[0].changes[-1], "Q": growth[1].changes[-1], "sigma": _change(state.sigma, assessment)}
+        change, round_off = max(changes.values()), EPS * (100 + stiffness)
+        rate = max((side.rate for side in growth if side.changes[-1] > round_off), default=0.0)
+        # A slow iteration is further from its limit than its last change.
+        remaining = change * np.clip(rate / max(1 - rate, 1e-4), 1, None)
+        settled = remaining <= goal.accuracy / 2 or change <= round_off
+
+        ranks = [first.Z.width + rest.Z.width for first, rest in sides]
+        history = (*state.history, {"changes": changes, "tolerances": state.tolerances[:, 1].tolist(), "ranks": ranks})
+        done = np.log(np.clip(change, goal.accuracy, 1)) / np.log(goal.accuracy)
+        progress(f"iteration {len(history)}, change {change:.1e}, ranks {ranks[0]} and {ranks[1]}", float(done))
+        if settled and (assessment.met or state.tolerances.max() <= self._finest):
+            self.state = Iterate((), growth, state.tolerances, sigma, history)
+            return replace(assessment, truncation=assessment.truncation + min(remaining, goal.accuracy / 2))
+
+        tolerances = state.tolerances.copy()
+        if rate < 1:
+            tolerances = self._tightened(tolerances, assessment, change * rate, rate)
+        if settled or (rate >= 1 and change < 1e-2):
+            # Only the inner solves can be standing in the way.
+            tolerances = np.minimum(tolerances, state.tolerances / 2)
+        tolerances[:, 0] = np.minimum(tolerances[:, 0], tolerances[:, 1] / _SOURCE_MARGIN)
+        tolerances = np.maximum(tolerances, self._finest)
+        self.state = Iterate(self._truncated(tolerances, goal.scaling), growth, tolerances, sigma, history)
+        return None
+
+    def _tightened(self, tolerances: Array, assessment: Assessment, next_change: float, rate: float) -> Array:
+        """Tolerances at which the inner errors stay well below the next change, and in the end meet the goal."""
+        # Every later step repeats an error, a little smaller each time.
+        allowed = max(0.1 * next_change, assessment.accuracy) * (1 - rate)
+        errors = np.array([[adi.error for adi in side] for side in zip(self.linear, self.quadratic, strict=True)])
+        for_sigma = assessment.targets.reshape(2, 2) * tolerances / np.maximum(errors, tolerances)
+        for_sigma *= 0.7 * (allowed / assessment.accuracy) ** 0.5
+        for_gramians = 0.03 * (allowed * self.system.n) ** 0.5
+        return np.clip(np.minimum(for_sigma, for_gramians), tolerances / 1e3, tolerances)
+
+    def _solve_linear(self, tolerances: Array) -> None:
+        if self.linear and all(adi.Z.tolerance <= wanted for adi, wanted in zip(self.linear, tolerances, strict=True)):
+            return
+        layout, sides = self.system._layout, ((self.system._B, False), (self.system._Ct, True))
+        # With a reserve, so that the next few steps need not solve them again.
+        self.linear = [
+            ADI(Tall(layout, [rhs.copy()]), transposed, tolerance / 10)
+            for (rhs, transposed), tolerance in zip(sides, tolerances, strict=True)
+        ]
+        self.cycles.converge(self.linear)
+
+    def _solve_quadratic(self, state: Iterate) -> None:
+        Z, X = state.factors
+        self.quadratic = []
+        for other, tolerance in zip((None, X), state.tolerances[:, 1], strict=True):
+            source = nonlinear_source(self.system, Z, other, tolerance)
+            self.quadratic.append(ADI(source, other is not None, tolerance, source.dropped))
+        self.cycles.converge(self.quadratic)
+
+    def _truncated(self, tolerances: Array, scaling: float) -> tuple[Array, ...]:
+        """One factor for each Gramian. Each row keeps its own relative accuracy."""
+        factors = []
+        for k, first in enumerate(self.linear):
+            factor = Factor(self.system._layout, tolerances[:, 1].min() / _SOURCE_MARGIN)
+            factor.add(np.hstack([first.Z.rows(), *(scaling * rest.Z.rows() for rest in self.quadratic[k : k + 1])]))
+            factors.append(factor.leading(0.0))
+        return tuple(factors)
+
+
+def gramian_solver(system: QBSystem, cycles: Cycles, max_iterations: int | None) -> FullGramians | TruncatedGramians:
+    """For the full Gramians if there is an iteration limit. Those of a linear system are the truncated ones."""
+    if max_iterations is None or system.is_linear:
+        return TruncatedGramians(system, cycles)
+    return FullGramians(system, cycles, max_iterations)
+
+
+def _change(before: Array, assessment: Assessment) -> float:
+    """The largest relative change of a retained singular value, beyond round-off."""
+    order = assessment.order
+    ratios = np.append(before, np.zeros(order))[:order] / assessment.hankel.sigma[:order]
+    return float((np.abs(1 - ratios) - 2 * assessment.round_off).max(initial=0.0))
+
+
+def _divergence(name: str, growth: Growth, scaling: float) -> NumericalError:
+    # The ratio of the increments goes with γ² or a higher power.
+    first = next((ratio for ratio in growth.ratios if ratio > 1), 1.0)
+    advice = scaling * np.clip(0.4 / first**0.5, 1e-6, 0.3)
+    return NumericalError(
+        f"the iteration for the full Gramians diverges: in {len(growth.ratios)} step(s) the trace of {name} went "
+        f"from {growth.traces[0]:.3g} to {growth.traces[-1]:.3g}, and its increments keep growing. The nonlinear "
+        f"terms are too strong at scaling {scaling:g}.\nTry a smaller --scaling, such as {advice:.1g}, or "
+        "--method bt, whose truncated Gramians always exist."
+    )
