@@ -107,6 +107,10 @@ def check_method_arguments(options: argparse.Namespace) -> None:
             raise InputError(f"{flag} does not apply to --method {options.method}, only to {owners}.")
     if options.conditions and not options.method.startswith("bt"):
         raise InputError(f"--conditions does not apply to --method {options.method}, only to bt, bt-full.")
+    if (options.conditions or options.h2_error) and getattr(options, "target_error", None) is not None:
+        raise InputError(
+            "--conditions and --h2-error need one scaling, which --target-error would choose. Give --order."
+        )
     Goal(options.order, options.tol, _scaling(options), options.accuracy)
     if options.shift is not None:
         check_number("the shift", options.shift)
@@ -120,10 +124,10 @@ def check_method_arguments(options: argparse.Namespace) -> None:
 def run_method(system: "QBSystem", options: argparse.Namespace) -> "Reduction":
     """Collective."""
     conditions = _conditions(system, options) if options.conditions else {}
-    return with_h2_error(system, _extended(_reduce(system, options), conditions), options)
+    return _with_h2_error(system, _extended(_reduce(system, options), conditions), options)
 
 
-def with_h2_error(system: "QBSystem", result: "Reduction", options: argparse.Namespace) -> "Reduction":
+def _with_h2_error(system: "QBSystem", result: "Reduction", options: argparse.Namespace) -> "Reduction":
     """With the truncated H2 error in its report, if that was asked for. Collective."""
     if not options.h2_error:
         return result

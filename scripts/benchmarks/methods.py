@@ -26,16 +26,16 @@ from qbhpc.models.catalogue import MODELS  # noqa: E402
 # The order, and a scaling at which the full Gramians exist.
 CASES = {
     "chafee-infante": (20, 1e-3),
-    "fitzhugh-nagumo": (20, 1e-3),
+    "fitzhugh-nagumo": (20, 1e-2),
     "rc-ladder": (10, 1e-3),
-    "burgers": (20, 0.1),
+    "burgers": (20, 0.03),
 }
 LARGE = {
     "bt": [],
-    "bt-full": ["--scaling", "0.1"],
+    "bt-full": ["--scaling", "0.03"],
     "moments-1": [],
     "moments-2": [],
-    "tqb-irka": ["--scaling", "0.1"],
+    "tqb-irka": ["--scaling", "0.03"],
 }
 LARGE_ORDER = 10
 

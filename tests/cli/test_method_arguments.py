@@ -27,6 +27,7 @@ def parsed(text):
         ("--max-iterations 100", "--max-iterations does not apply"),
         ("--method tqb-irka --tol 0.1", "--tol does not apply"),
         ("--method tqb-irka --conditions", "--conditions does not apply"),
+        ("--target-error 0.01 --h2-error", "--h2-error need one scaling"),
         ("--method moments-2 --scaling 1", "--scaling does not apply"),
         ("--method moments-1 --points 1 --accuracy 0.1", "--accuracy serves only to find the points"),
         ("--method moments-1 --points one", "not a number"),
