@@ -84,9 +84,10 @@ def open_file(path: Path) -> tuple[str, Variables]:
 
 def read_matrix(path: Path) -> Any:
     """The one matrix of a file."""
-    variables = open_file(path)[1]
-    if len(variables) != 1:
-        raise Unreadable(f"it holds {len(variables)} variables, but each file of a folder must hold one matrix.")
+    with reading(path):
+        variables = open_file(path)[1]
+        if len(variables) != 1:
+            raise Unreadable(f"it holds {len(variables)} variables, but each file of a folder must hold one matrix.")
     return next(iter(variables.values()))()
 
 
@@ -121,5 +122,4 @@ def _read_only(paths: list[Path]) -> Any:
     paths = [path for path in paths if path.suffix.lower() not in _FOREIGN_SUFFIXES] or paths
     if len(paths) > 1:
         raise InputError(f"{' and '.join(map(str, paths))} name the same matrix. Keep one of them.")
-    with reading(paths[0]):
-        return read_matrix(paths[0])
+    return read_matrix(paths[0])
