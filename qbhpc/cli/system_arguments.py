@@ -39,7 +39,7 @@ def add_system_arguments(parser: argparse.ArgumentParser, flag: str | None = Non
         group.add_argument("system", metavar="INPUT", nargs="?", action=_InputAction, help=text)
     else:
         group.add_argument(flag, dest="system", metavar="INPUT", help=text)
-    text = "which of the file's variables are which parts: E=M C=Cv 'A=-(A+L1)' B=B.T constant=K H=0"
+    text = "which of the file's variables are which parts: E=M C=Cv 'A=-(A+L1)' B=B.T constant=K H=none"
     group.add_argument("--map", nargs="+", action=_MapAction, metavar="PART=EXPR", help=text)
     parser.set_defaults(partition="auto" if partition else "never")
     if partition:

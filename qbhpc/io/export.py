@@ -55,7 +55,7 @@ def check_export_path(path: str | Path, format: str | None = None) -> str:
 
 
 def save_system(system: "QBSystem", path: str | Path, *, format: str | None = None) -> None:
-    """Write a system that `load_system` reads back, in the user's ordering and with H symmetrised. Collective.
+    """Write a system that `load_system` reads back, in the user's ordering. Collective.
 
     format: "hdf5" (the parallel format), "mat", "npz", or a folder of "mtx" or "petsc" files. By default
         the path's suffix decides, and a path without one is a folder of MatrixMarket files.
@@ -105,6 +105,10 @@ def _rows(system: "QBSystem", format: str) -> tuple[dict[str, tuple[int, ...]], 
     for name, entries in matrices_in_user_order(system).items():
         if name == "Ct" and format != "hdf5":
             name, entries = "C", entries.transposed()
+        if name == "H" and format == "hdf5":
+            # One entry for each pair (i, j) and (j, i) halves the time and the memory of loading.
+            i, j = np.divmod(entries.columns, system.n)
+            entries = entries._replace(columns=np.minimum(i, j) * system.n + np.maximum(i, j))
         layout = RowLayout.even(entries.shape[0], comm)
         rows = entries.local(layout)
         rows.sum_duplicates()

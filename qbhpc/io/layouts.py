@@ -60,7 +60,7 @@ class _Variable:
         raise InputError(f"{self.label} is {shape_text(shape)}, but must be {expected}.{self._remedy()}")
 
     def _remedy(self) -> str:
-        return "" if self.required else f" If it is something else, leave it out with --map {self.role}=0."
+        return "" if self.required else f" If it is something else, leave it out with --map {self.role}=none."
 
     def _entries(self, value: Any) -> Entries:
         if not hasattr(value, "shape"):
@@ -159,7 +159,7 @@ def system_arguments(matrices: dict[str, Entries]) -> dict[str, Any]:
         if 1 not in (outputs, inputs) or parts["D"].shape != (inputs, outputs):
             raise InputError(
                 f"D is {shape_text(parts['D'].shape)}, but C and B make it {outputs} × {inputs}. "
-                "If it is something else, leave it out with --map D=0."
+                "If it is something else, leave it out with --map D=none."
             )
         parts["D"] = parts["D"].transposed()
     if "constant" in parts:

@@ -62,7 +62,7 @@ def _parse(role: str, expression: str) -> list[Term]:
     try:
         if not isinstance(expression, str) or len(expression) > _LONGEST or "#" in expression:
             raise ValueError
-        if expression.strip() in ("", "0"):
+        if expression.strip() in ("", "none") or (expression.strip() == "0" and role != "E"):
             return []
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -51,6 +51,8 @@ def npz_variables(path: Path) -> Variables:
     """A sparse matrix A is the arrays A_data, A_shape, …, or a whole file from scipy.sparse.save_npz."""
     with zipfile.ZipFile(path) as archive:
         names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+    if not names:
+        raise Unreadable("it is a zip archive without NumPy arrays. Unpack it and name the folder.")
     variables = {name: lazily(path, _read_member, path, name) for name in names}
     for prefix in [name[:-4] for name in names if name == "data" or name.endswith("_data")]:
         if {prefix + "indptr", prefix + "row"} & set(names) and prefix[:-1] not in names:

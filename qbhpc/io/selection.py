@@ -137,13 +137,13 @@ def _check_numbering(
     numbered = [role for role in parts if re.fullmatch(r"N\d+", role)]
     for whole, others in (("N", numbered), ("H", [role for role in parts if role == "H_entries"])):
         if whole in parts and others:
-            raise InputError(f"{source.path} has both {whole} and {others[0]}. Leave one out, as in --map {whole}=0")
+            raise InputError(f"{source.path} has both {whole} and {others[0]}. Leave one out, as in --map {whole}=none")
     for name in ignored:
         zeroth = re.fullmatch("N_?0", _short(name), re.IGNORECASE) and not _is_scalar(source, name)
         if zeroth and not any(role[0] == "N" for role in mapping):
             raise InputError(
                 f"{source.path} has {name}, but N1 belongs to the first input. If yours count from 0, "
-                f"add --map N1={name} N2=N1 and so on; if {name} is something else, add --map N=0."
+                f"add --map N1={name} N2=N1 and so on; if {name} is something else, add --map N=none."
             )
 
 

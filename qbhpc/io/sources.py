@@ -1,7 +1,7 @@
 """From a path to its variables. A file's format is told from its contents, not its name."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -25,30 +25,30 @@ class Source:
     name: str
     form: str
     variables: Variables
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[str]
 
 
 def open_source(path: Path) -> Source:
     """A file of variables, a folder of matrices, or the family name.A, name.B, … by its name or any member."""
     with reading(path):
         if path.is_dir():
-            return _source(path, path.resolve().name, "files", _folder(path))
+            return _source(path, path.resolve().name, "files", *_members(path, _only_family(path)))
         family = _MEMBER.fullmatch(_stem(path))
         if path.exists():
             form, variables = open_file(path)
             if len(variables) > 1 or not family:
-                return _source(path, path.stem, form, variables)
+                return _source(path, path.stem, form, variables, [])
         name = family[1] if family and path.exists() else path.name
-        variables = _members(path.parent, name) if path.parent.is_dir() else {}
+        variables, warnings = _members(path.parent, name) if path.parent.is_dir() else ({}, [])
         if not path.exists() and not any(key.upper() in ("A", "B", "C") for key in variables):
             raise Unreadable(f"there is no such file or folder, and no {name}.A, {name}.B, ….")
-        return _source(path, name, "files", variables)
+        return _source(path, name, "files", variables, warnings)
 
 
-def _source(path: Path, name: str, form: str, variables: Variables) -> Source:
+def _source(path: Path, name: str, form: str, variables: Variables, warnings: list[str]) -> Source:
     if "format_version" in variables:
         check_version(variables["format_version"]())
-    return Source(path, name, form, {key: cache(read) for key, read in variables.items()})
+    return Source(path, name, form, {key: cache(read) for key, read in variables.items()}, warnings)
 
 
 def open_file(path: Path) -> tuple[str, Variables]:
@@ -99,23 +99,30 @@ def _files(folder: Path) -> list[Path]:
     return sorted(file for file in folder.iterdir() if not file.name.startswith(".") and not file.is_dir())
 
 
-def _folder(folder: Path) -> Variables:
+def _only_family(folder: Path) -> str:
     stems = [_stem(file) for file in _files(folder)]
     families = sorted({match[1] for match in map(_MEMBER.fullmatch, stems) if match and match[2] in "Aa"})
     if any(stem in ("A", "a", "B", "b") for stem in stems) or not families:
-        return _members(folder, "")
+        return ""
     if len(families) > 1:
         raise Unreadable(f"it holds several systems: {', '.join(families)}. Name one, as in {folder / families[0]}.")
-    return _members(folder, families[0])
+    return families[0]
 
 
-def _members(folder: Path, family: str) -> Variables:
+def _members(folder: Path, family: str) -> tuple[Variables, list[str]]:
+    """The variables, and warnings of files such as E.mtx.bak or 'H (1).mtx' that stand for none."""
     pattern = re.compile(re.escape(family) + r"[._-](\w+)" if family else r"([^.]+)")
     files: dict[str, list[Path]] = {}
     for file in _files(folder):
         if match := pattern.fullmatch(_stem(file)):
             files.setdefault(match[1], []).append(file)
-    return {name: lazily(paths[0], _read_only, paths) for name, paths in files.items()}
+    near = re.compile((re.escape(family) + "[._-]" if family else "") + r"([DEH]|N\d*)[. ]")
+    warnings = [
+        f"{file.name} is ignored, but looks like {match[1]}. If it is, unpack or rename it to match the other files."
+        for file in _files(folder)
+        if (match := near.match(file.name)) and match[1] not in files
+    ]
+    return {name: lazily(paths[0], _read_only, paths) for name, paths in files.items()}, warnings
 
 
 def _read_only(paths: list[Path]) -> Any:

@@ -103,9 +103,9 @@ def _read_matrices(
         if source is not None:
             for role, terms in mine.items():
                 matrices.update(read_part(source, role, terms, n))
-    for warnings in comm.allgather([] if source is None else source.warnings):
-        for warning in warnings:
-            warn(warning)
+    by_rank = comm.allgather([] if source is None else source.warnings)
+    for warning in dict.fromkeys(warning for warnings in by_rank for warning in warnings):
+        warn(warning)
     shapes = comm.allgather({name: entries.shape for name, entries in matrices.items()})
     nothing = [np.zeros(0, dtype=np.int64)] * 3
     return {name: matrices.get(name, Entries(shape, *nothing)) for rank in shapes for name, shape in rank.items()}

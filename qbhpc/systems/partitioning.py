@@ -31,18 +31,17 @@ def partitioned(system: QBSystem, choice: str) -> QBSystem:
         if choice == "always":
             warn("the system is not partitioned: this PETSc has neither ParMETIS nor PT-Scotch.")
         return system
-    parts = matrices_of(system)
-    rows, columns = _edges(parts)
-    before = ghost_share(layout, columns)
+    before = ghost_share(layout, _columns(system))
     if before == 0 or (choice == "auto" and before < _POOR_SHARE):
         return system
-    renumbering, new_layout = partition(layout, np.concatenate(rows), np.concatenate(columns))
+    parts = matrices_of(system)
+    renumbering, new_layout = partition(layout, *_edges(parts))
     arguments: dict[str, Any] = _renumbered(parts, renumbering)
     A = to_petsc(new_layout, arguments.pop("A").local(new_layout))
     C, N = arguments.pop("Ct").transposed(), [arguments.pop(f"N{k + 1}", None) for k in range(system.inputs)]
     result = QBSystem(**arguments, A=A, C=C, N=N, D=system._D, name=system.name, shift=system.shift)
     A.destroy()
-    after = ghost_share(new_layout, _edges(matrices_of(result))[1])
+    after = ghost_share(new_layout, _columns(result))
     if choice == "auto" and after > before / 2:
         result.destroy()
         return system
@@ -76,10 +75,16 @@ def matrices_in_user_order(system: QBSystem) -> dict[str, Entries]:
     return parts if system._user_order is None else _renumbered(parts, system._user_order)
 
 
-def _edges(parts: dict[str, Entries]) -> tuple[list[Array], list[Array]]:
-    """H is symmetric, so its indices j name the same states as its indices i."""
+def _columns(system: QBSystem) -> list[Array]:
+    """The states that this rank's equations use. H is symmetric, so its j name the same ones as its i."""
+    columns = [matrix.getValuesCSR()[1] for matrix in (system._A, system._E, *system._N) if matrix is not None]
+    return columns if system._hessian is None else [*columns, system._hessian.entries()[2]]
+
+
+def _edges(parts: dict[str, Entries]) -> tuple[Array, Array]:
     square = [entries for name, entries in parts.items() if name not in ("B", "Ct")]
-    return [entries.rows for entries in square], [entries.columns % entries.shape[0] for entries in square]
+    columns = [entries.columns % entries.shape[0] for entries in square]
+    return np.concatenate([entries.rows for entries in square]), np.concatenate(columns)
 
 
 def _renumbered(parts: dict[str, Entries], renumbering: Renumbering) -> dict[str, Entries]:

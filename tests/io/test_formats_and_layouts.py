@@ -142,7 +142,7 @@ def test_each_rank_reads_only_its_rows_of_the_parallel_format(shared_path, comm,
     datasets, items = pytest.importorskip("h5py").Dataset, []
     with qbhpc.builtin_model("burgers", grid=30) as system:
         qbhpc.save_system(system, shared_path / "burgers.h5")
-        stored = 2 * (system._A.getInfo()["nz_used"] + system._hessian.nnz + 2 * 36) + 4 * system.n
+        stored = 2 * (system._A.getInfo()["nz_used"] + system._hessian.nnz / 2 + 2 * 36) + 4 * system.n
     read = datasets.__getitem__
     monkeypatch.setattr(datasets, "__getitem__", lambda *key: items.append(np.size(part := read(*key))) or part)
     qbhpc.load_system(shared_path / "burgers.h5").destroy()

@@ -71,7 +71,7 @@ def test_one_of_several_structs_is_chosen_by_its_a(shared_path):
 
 
 def test_a_part_can_be_left_out_and_a_part_used_in_a_sum_keeps_its_role(shared_path):
-    with f.load_written(shared_path / "s.mat", PLAIN, mapping={"H": "0", "A": "A - 0.5*E"}) as system:
+    with f.load_written(shared_path / "s.mat", PLAIN, mapping={"H": "none", "A": "A - 0.5*E"}) as system:
         f.assert_holds(system, replace(DENSE, H=0 * DENSE.H, A=DENSE.A - 0.5 * DENSE.E), rtol=1e-15)
 
 
@@ -92,7 +92,7 @@ def test_bad_matrices_are_named_in_every_format(shared_path, write):
         ({"A": DENSE.A[1:]}, "A is 3 × 4"),
         ({"B": DENSE.B.T}, r"B is 2 × 4.*--map B=B\.T"),
         ({"C": DENSE.C[:, :2]}, "C is 3 × 2"),
-        ({"D": np.ones((4, 4))}, "D is 4 × 4.*--map D=0"),
+        ({"D": np.ones((4, 4))}, "D is 4 × 4.*--map D=none"),
         ({"E": np.eye(3)}, "E is 3 × 3"),
         ({"H": np.ones((4, 10))}, "H is 4 × 10.*4 × 16"),
         ({"H": np.array([[1, 1, 5, 1.0]])}, "index 5"),
@@ -111,7 +111,7 @@ def test_bad_matrices_are_named_in_every_format(shared_path, write):
         ({"N": DENSE.A}, None, "--map N1=N"),
         ({"N": np.hstack(DENSE.N), "N1": DENSE.A}, None, "both N and N1"),
         ({"N0": DENSE.A, "N1": DENSE.A}, None, "count from 0"),
-        ({"N": 100}, None, "--map N=0"),
+        ({"N": 100}, None, "--map N=none"),
         ({"N": np.ones((4, 4, 4))}, None, "first or its last index"),
         ({"H": np.ones((4, 4, 4))}, None, "H has 3 dimensions"),
         ({"H": DENSE.H, "H_entries": np.ones((1, 4))}, None, "both H and H_entries"),
@@ -140,3 +140,6 @@ def test_a_file_named_for_a_part_is_never_passed_over(shared_path):
     for extra, cause in (("E.csv", "E.csv.*MatrixMarket"), ("A.mtx.gz", "the same matrix")):
         with pytest.raises(qbhpc.InputError, match=cause):
             f.load_written(shared_path / extra[0].lower(), extra, write)
+    with f.logged() as lines:
+        f.load_written(shared_path / "packed", "H.mtx.7z", write).destroy()
+    assert len(lines) == 2 and "H.mtx.7z is ignored, but looks like H" in lines[1]
