@@ -32,6 +32,8 @@ _HOMES = {
     "Reduction": "reductors.reduction",
     "SolverOptions": "linalg.solver_options",
     "balanced_truncation": "reductors.balancing",
+    "checkpointing": "checkpoints.session",
+    "Stopped": "runtime.errors",
     "builtin_model": "models.catalogue",
     "load_rom": "io.rom",
     "load_system": "io.system",

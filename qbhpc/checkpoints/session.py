@@ -1,19 +1,21 @@
 """When to save and when to stop.
 
-A method opens a session and hands it the object that holds its state. The iterations call `pause`
-wherever that state is consistent, and `milestone` after a phase. Without a session these do nothing.
+An iteration hands `track` the object that holds its state, calls `pause` wherever that state is
+consistent, and `milestone` after a phase. Outside `checkpointing` these do nothing.
 """
 
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from pathlib import Path
 from typing import Any, Protocol
 
-from qbhpc.checkpoints.options import Checkpoint
-from qbhpc.checkpoints.store import Store
+from qbhpc.checkpoints.limits import DEFAULT_INTERVAL
+from qbhpc.checkpoints.store import LEFT_INTACT, Store
+from qbhpc.runtime.checks import check_number
 from qbhpc.runtime.collective import maximum
 from qbhpc.runtime.errors import InputError, Stopped
-from qbhpc.runtime.monitor import phase, warn
+from qbhpc.runtime.monitor import monitored, phase, warn
 from qbhpc.runtime.signals import catching_stop_signals, stop_signal
 from qbhpc.systems.qbsystem import QBSystem
 
@@ -28,22 +30,40 @@ class Resumable(Protocol):
 
 
 class _Session:
-    def __init__(self, checkpoint: Checkpoint, store: Store, system: QBSystem, started: float) -> None:
-        self.checkpoint, self.store, self.comm = checkpoint, store, system.comm
-        self.tracked: dict[str, Resumable] = {}
+    def __init__(self, store: Store, system: QBSystem, interval: float, deadline: float) -> None:
+        self.store, self.system, self.interval, self.deadline = store, system, interval, deadline
+        self.tracked: dict[str, tuple[Resumable, dict[str, Any]]] = {}
         with phase("checkpoints"):
             self.loaded = store.load() or {}
-        self.started, self.last_save, self.last_pause = started, time.monotonic(), time.monotonic()
+        self.last_save = self.last_pause = time.monotonic()
         self.longest_stride = self.longest_save = 0.0
 
+    def track(self, name: str, item: Resumable, system: QBSystem, options: dict[str, Any]) -> None:
+        if system._A is not self.system._A:
+            raise InputError(f"the checkpoints are for {self.system.name}, but another system is being reduced.")
+        entry = self.entries().get(name)
+        if entry is not None:
+            for key, value in options.items():
+                if entry["options"].get(key) != value:
+                    made = f"was made with {key} {entry['options'].get(key)}, not {value}"
+                    raise InputError(f"the checkpoint in {self.store.directory} {made}. {LEFT_INTACT}")
+            item.restore(entry["state"])
+        self.loaded.pop(name, None)
+        self.tracked[name] = (item, options)
+
+    def entries(self) -> dict[str, Any]:
+        """What this run has no use for is kept for the run that has."""
+        own = {name: {"options": options, "state": item.state()} for name, (item, options) in self.tracked.items()}
+        return {**self.loaded, **own}
+
     def pause(self, due: bool) -> None:
-        now, limit = time.monotonic(), self.checkpoint.time_limit
+        now = time.monotonic()
         self.longest_stride = max(self.longest_stride, now - self.last_pause)
-        wish = _SAVE if due or now - self.last_save >= self.checkpoint.interval else _CARRY_ON
+        wish = _SAVE if due or now - self.last_save >= self.interval else _CARRY_ON
         # Strides and states grow as the run goes on, so those seen so far are taken several times over.
-        if limit is not None and now - self.started + 2 * self.longest_stride + 4 * self.longest_save > 0.97 * limit:
+        if now + 2 * self.longest_stride + 4 * self.longest_save > self.deadline:
             wish = _TIME_LIMIT
-        decision = maximum(self.comm, _SIGNAL if stop_signal() else wish)
+        decision = maximum(self.system.comm, _SIGNAL if stop_signal() else wish)
         if decision == _SAVE:
             try:
                 self._save()
@@ -60,7 +80,7 @@ class _Session:
         start = time.monotonic()
         try:
             with phase("checkpoints"):
-                self.store.save({**self.loaded, **{name: item.state() for name, item in self.tracked.items()}})
+                self.store.save(self.entries())
         finally:
             self.last_save = time.monotonic()
             self.longest_save = max(self.longest_save, self.last_save - start)
@@ -70,29 +90,39 @@ _session: _Session | None = None
 
 
 @contextmanager
-def checkpointing(system: QBSystem, checkpoint: Checkpoint | None, **options: Any) -> Iterator[None]:
-    """`options` are those on which the saved state depends, as JSON values. Collective."""
+def checkpointing(
+    system: QBSystem, directory: str | Path, *, interval: float = DEFAULT_INTERVAL, time_limit: float | None = None
+) -> Iterator[None]:
+    """Make the reductions of `system` within the block save their state, and resume from it. Collective.
+
+    directory: a folder that all ranks can reach. It is made if it is missing.
+    interval: the seconds between saves within the long iterations. Each phase also ends with one.
+    time_limit: the seconds from now within which a reduction that is not done saves and raises `Stopped`.
+        SIGTERM and SIGUSR1 have the same effect.
+    """
     global _session
-    if checkpoint is None:
-        yield
-        return
-    if not isinstance(checkpoint, Checkpoint):
-        raise InputError(f"checkpoint must be a qbhpc.Checkpoint, such as Checkpoint({checkpoint!r}).")
-    started = time.monotonic()
-    with catching_stop_signals(), closing(Store(checkpoint.directory, system, options)) as store:
-        _session = _Session(checkpoint, store, system, started)
+    check_number("the checkpoint interval", interval, 0)
+    if time_limit is not None:
+        check_number("the time limit", time_limit, 0)
+    if _session is not None:
+        raise InputError("checkpointing is already on. Its blocks cannot be nested.")
+    deadline = float("inf") if time_limit is None else time.monotonic() + 0.95 * time_limit
+    with catching_stop_signals(), closing(Store(directory, system)) as store:
+        with monitored(system.comm):
+            _session = _Session(store, system, interval, deadline)
         try:
             yield
         finally:
             _session = None
 
 
-def track(name: str, item: Resumable) -> None:
-    """Restore `item` if the checkpoint has a state of that name, and save its state from now on."""
+def track(name: str, item: Resumable, system: QBSystem, **options: Any) -> None:
+    """Restore `item` from the state of that name, if there is one, and save its state from now on.
+
+    `options` are those on which the state depends, as JSON values. A state made with others is refused.
+    """
     if _session is not None:
-        if name in _session.loaded:
-            item.restore(_session.loaded.pop(name))
-        _session.tracked[name] = item
+        _session.track(name, item, system, options)
 
 
 def pause() -> None:

@@ -19,18 +19,19 @@ from qbhpc.systems.qbsystem import QBSystem
 
 # The ranks of a job that was just killed may outlive their launcher for a moment.
 _LOCK_PATIENCE = 10.0
+LEFT_INTACT = "It has been left as it is. Name another folder, or delete this one."
 
 
 class Store:
-    """The folder for one system with one set of `options`. All methods are collective.
+    """The folder for one system. All methods are collective.
 
     A generation is written under a scratch name and then renamed. The one before it is deleted only
     after a later one has reached the disk, so there is always one to fall back to.
     """
 
-    def __init__(self, directory: str | Path, system: QBSystem, options: dict[str, Any]) -> None:
+    def __init__(self, directory: str | Path, system: QBSystem) -> None:
         self.directory, self._system, self._comm = Path(directory), system, system.comm
-        self._identity = {"name": system.name, "fingerprint": fingerprint(system), "options": options}
+        self._identity = {"name": system.name, "fingerprint": fingerprint(system)}
         self._lock: int | None = None
         self._latest: Path | None = None
         on_root(self._comm, self._open)
@@ -100,19 +101,12 @@ class Store:
                 return None  # Some parallel file systems have no locks.
 
     def _check_identity(self, found: dict[str, Any]) -> None:
-        ending = "It has been left as it is. Name another folder, or delete this one."
         changed = differences(found["fingerprint"], self._identity["fingerprint"])
         if changed:
             raise InputError(
                 f"the checkpoint in {self.directory} is of another system ({found['name']}, which differs in "
-                f"{', '.join(changed)}). {ending}"
+                f"{', '.join(changed)}). {LEFT_INTACT}"
             )
-        for name, value in self._identity["options"].items():
-            if found["options"].get(name) != value:
-                raise InputError(
-                    f"the checkpoint in {self.directory} was made with {name} {found['options'].get(name)}, "
-                    f"not {value}. {ending}"
-                )
 
     def _prepare(self, scratch: Path) -> None:
         try:

@@ -3,9 +3,14 @@
 import argparse
 import re
 import time
+from contextlib import AbstractContextManager, nullcontext
+from typing import TYPE_CHECKING
 
-from qbhpc.checkpoints.options import DEFAULT_INTERVAL, Checkpoint
+from qbhpc.checkpoints.limits import DEFAULT_INTERVAL
 from qbhpc.runtime.errors import InputError
+
+if TYPE_CHECKING:
+    from qbhpc.systems.qbsystem import QBSystem
 
 _STARTED = time.monotonic()
 
@@ -25,15 +30,20 @@ def add_checkpoint_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--dry-run", action="store_true", help="check the input and estimate the memory; write nothing")
 
 
-def checkpoint_options(options: argparse.Namespace) -> Checkpoint | None:
-    """The time limit counts from the start of the program, so call this just before the reduction."""
-    interval, limit = options.checkpoint_interval, options.time_limit
+def check_checkpoint_arguments(options: argparse.Namespace) -> None:
+    if options.checkpoint is None and (options.checkpoint_interval or options.time_limit):
+        raise InputError("--checkpoint-interval and --time-limit need --checkpoint DIR.")
+
+
+def checkpoints(options: argparse.Namespace, system: "QBSystem") -> AbstractContextManager[None]:
+    """The block within which the system is reduced. The time limit counts from the start of the program."""
     if options.checkpoint is None:
-        if interval is not None or limit is not None:
-            raise InputError("--checkpoint-interval and --time-limit need --checkpoint DIR.")
-        return None
+        return nullcontext()
+    from qbhpc.checkpoints.session import checkpointing
+
+    interval, limit = options.checkpoint_interval or DEFAULT_INTERVAL, options.time_limit
     left = None if limit is None else max(limit - (time.monotonic() - _STARTED), 1e-9)
-    return Checkpoint(options.checkpoint, interval=interval or DEFAULT_INTERVAL, time_limit=left)
+    return checkpointing(system, options.checkpoint, interval=interval, time_limit=left)
 
 
 def _seconds(text: str) -> float:

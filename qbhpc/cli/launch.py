@@ -6,12 +6,14 @@ import sys
 import time
 import traceback
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 from qbhpc.cli.parsing import Finished, Parser
 from qbhpc.cli.progress import say, show_progress
 from qbhpc.runtime.errors import InputError, QBError
 from qbhpc.runtime.installation import check_petsc, launched_as
+from qbhpc.runtime.signals import catching_stop_signals
 
 # How long a failed rank waits to learn whether the others have failed too.
 _PATIENCE = 3.0
@@ -35,12 +37,14 @@ def launch(
     show_progress(options.quiet)
     comm = None
     try:
-        if needs_mpi(options):
-            comm = _start_mpi()
-            _start_petsc(petsc_options)
-        elif launched_as()[1] > 0:
-            return 0
-        run(options)
+        # From the start, so that a warning signal during a long read still ends in a checkpoint.
+        with catching_stop_signals() if getattr(options, "checkpoint", None) else nullcontext():
+            if needs_mpi(options):
+                comm = _start_mpi()
+                _start_petsc(petsc_options)
+            elif launched_as()[1] > 0:
+                return 0
+            run(options)
     except (Exception, KeyboardInterrupt) as error:
         return _end_without_mpi(error) if comm is None else _end_all_ranks(comm, error)
     return 0
@@ -68,13 +72,11 @@ def _start_petsc(arguments: list[str]) -> None:
 
         # The solver's options carry a prefix, which the command line may leave out.
         prefixed = [f"-adi_{word[1:]}" if word.startswith(_SOLVER_OPTIONS) else word for word in arguments]
-        petsc4py.init([sys.argv[0], *prefixed])
-        from petsc4py import PETSc
+        # PETSc would answer a batch system's SIGTERM with a page about crashes.
+        petsc4py.init([sys.argv[0], "-no_signal_handler", *prefixed])
         from slepc4py import SLEPc  # noqa: F401
     except ImportError as error:
         raise InputError(f"this needs petsc4py and slepc4py ({error}). See docs/install.md.") from None
-    # PETSc would answer a batch system's SIGTERM with a page about crashes.
-    PETSc.Sys.popSignalHandler()
     check_petsc()
 
 

@@ -77,11 +77,12 @@ class TruncatedGramians:
         self.quadratic: list[ADI] = []
         self.tolerance: float | None = None
         self.restarts = 0
-        track("truncated Gramians", self)
+        name = "linear Gramians" if system.is_linear else "truncated Gramians"
+        track(name, self, system, shift=cycles.solver.pencil.shift)
 
     def converge(self, goal: Goal) -> Assessment:
         """Do the work that the goal still needs. What is already accurate enough is kept."""
-        finest = finest_tolerance(self.system._layout)
+        finest, work = finest_tolerance(self.system._layout), self._work()
         while True:
             if not self.system.is_linear and not self.quadratic:
                 self._first_stage(goal)
@@ -95,6 +96,10 @@ class TruncatedGramians:
                 assessment = self._last_stage(goal)
             assert self.tolerance is not None
             if assessment.met or self.tolerance <= finest:
+                if self._work() != work:
+                    for adi in self.quadratic:
+                        adi.drop_residual()
+                    milestone()
                 return assessment
             wanted = _tolerance_for(assessment) / 2
             self.tolerance = max(finest, self.tolerance / 1e3, min(wanted, self.tolerance / 2))
@@ -133,6 +138,9 @@ class TruncatedGramians:
             "stiffness": self.cycles.spectrum.stiffness,
             "solver": self.cycles.solver.summary(),
         }
+
+    def _work(self) -> list[int]:
+        return [self.restarts, *(adi.steps for adi in (*self.linear, *self.quadratic))]
 
     def _start_first_stage(self, tolerance: float, target: float) -> None:
         system = self.system
