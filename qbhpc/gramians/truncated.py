@@ -163,14 +163,16 @@ class TruncatedGramians:
             if max(adi.truncation for adi in self.linear) > needed:
                 self._start_first_stage(needed, needed)
             for adi in self.linear:
-                adi.target, adi.Z.tolerance = needed, max(adi.Z.tolerance, needed / _FIRST_STAGE_MARGIN)
+                adi.target, adi.Z.tolerance = needed, max(adi.Z.tolerance, needed / 4)
             self.cycles.converge(self.linear)
+            for adi in self.linear:
+                adi.Z.compress(again=True)
 
     def _pilot(self, goal: Goal) -> float:
         """Guess the tolerance from one cycle on a few random mixtures of the second stage's columns."""
         system, layout = self.system, self.system._layout
         Z, X = (adi.Z.leading(0.0) for adi in self.linear)
-        samples = int(np.clip((goal.order or DEFAULT_ORDER) // 3, 4, 24))
+        samples = int(np.clip((goal.order or DEFAULT_ORDER) * 3 // 5, 4, 40))
         pilots = [
             ADI(Tall(layout, [sampled_source(system, Z, other, samples)]), other is not None, 0.0)
             for other in (None, X)

@@ -199,12 +199,15 @@ class Factor(Tall):
         # The small SVD is the cost for short factors, so they wait for more columns; memory is for long ones.
         short = min(4_000_000 // self.layout.n, 5000)
         long = min(60_000_000 // self.layout.n, 3 * self.rank // 2) * redundant
-        if self.width - self.rank >= max(self.rank // 2, short, long, 48):
+        if self.width - self.rank >= max(self.rank // 3, short, long, 48):
             self.compress()
 
-    def compress(self) -> None:
-        """Leave the columns that matter, the most important first. Collective."""
-        if self.width > self.rank:
+    def compress(self, again: bool = False) -> None:
+        """Leave the columns that matter, the most important first. Collective.
+
+        `again` does so even if nothing has been added, for when the tolerance has been raised.
+        """
+        if self.width > self.rank or (again and self.width):
             guess = max(self.rank + 24, min(self.width // 3, 128))
             directions, self.sizes, dropped = leading_directions(self, self.scale(), self.tolerance, guess)
             self.rotate(directions, self.lost)

@@ -78,6 +78,8 @@ class LinearSolver:
         ordered: bool = False,
         approximation: Any = None,
     ) -> None:
+        # PETSc 3.18 frees a communicator twice when two SuperLU_DIST factorisations share it.
+        layout = RowLayout(layout.comm.Dup(), layout.offsets)
         self.layout, self.symmetric = layout, symmetric
         self.package: str | None = None
         self._ksp = PETSc.KSP()
@@ -135,6 +137,7 @@ class LinearSolver:
     def destroy(self) -> None:
         for item in (self._ksp, self._matrix, self._x, self._b):
             item.destroy()
+        self.layout.comm.Free()
 
     def _solve_block(self, B: Array, X: Array) -> None:
         size = ((self.layout.local, self.layout.n), (PETSc.DECIDE, B.shape[1]))

@@ -87,8 +87,7 @@ def phase(name: str) -> Iterator[None]:
     if monitor is None:
         yield
         return
-    if _speaks():
-        log.info(name, extra={"phase": True})
+    _announce(name)
     event = PETSc.Log.Event("QB" + name.title().replace(" ", "").replace("-", ""))
     start, peak_before = time.perf_counter(), peak_memory()
     monitor.largest_seen = resident_memory()
@@ -130,6 +129,11 @@ def count(**amounts: float) -> None:
 
 def _speaks() -> bool:
     return (MPI.COMM_WORLD if _current is None else _current.comm).rank == 0
+
+
+def _announce(name: str) -> None:
+    if _speaks():
+        log.info(name, extra={"phase": True})
 
 
 def progress(message: str, fraction: float | None = None) -> None:

@@ -44,7 +44,7 @@ def test_solves_with_one_residual_recombine_into_consecutive_steps(points):
     )
     T, t = shifts.recombination(points)
     P = np.zeros((9, 9), dtype=complex)
-    for p in (q for p in points for q in {p, p.conjugate()}):
+    for p in [*points, *(q.conjugate() for q in points if q.imag)]:
         X = la.solve(A + p * E, W)
         P, W = P - 2 * p.real * X @ X.conj().T, W - 2 * p.real * E @ X
     assert_allclose(V @ T @ T.T @ V.T, P, atol=1e-11)

@@ -1,0 +1,194 @@
+"""Interrupted reductions end as uninterrupted ones do, on any number of ranks."""
+
+import itertools
+import json
+import shutil
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from mpi4py import MPI
+from numpy.testing import assert_allclose
+from support import dense as oracle
+from support.commands import ROOT, command, python
+from support.reference import COMPUTED
+
+import qbhpc
+from qbhpc.checkpoints import session, store
+from qbhpc.runtime.collective import on_root
+
+EXACT = COMPUTED["burgers dim 2 grid 20"]
+
+
+def reduce(folder, dense=None, comm=None, time_limit=None, method=None, order=4, **options):
+    system = (dense or oracle.random_system(0)).distributed(comm=comm)
+    with system, qbhpc.checkpointing(system, folder, time_limit=time_limit):
+        return (method or qbhpc.balanced_truncation)(system, order, **options)
+
+
+def exact(dense=None, **options):
+    dense = dense or oracle.random_system(0)
+    return oracle.singular_values(dense, *oracle.truncated_gramians(dense, **options))
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def stop_every(monkeypatch, pauses):
+    counter = itertools.count(1)
+    monkeypatch.setattr(session, "stop_signal", lambda: next(counter) % pauses == 0)
+
+
+def until_done(comm, run):
+    """Call `run` on all ranks and on the first alone, in turn, until it is no longer stopped."""
+    for stops in range(200):
+        result, alone = None, stops % 2
+        if comm.rank == 0 or not alone:
+            try:
+                result = run(MPI.COMM_SELF if alone else comm)
+            except qbhpc.Stopped:
+                result = None
+        result = comm.bcast(result)
+        if result is not None:
+            return result, stops
+    raise AssertionError("the run makes no progress")
+
+
+@pytest.mark.parametrize("linear", [False, True])
+def test_a_run_that_is_stopped_again_and_again_gets_there(comm, shared_path, monkeypatch, linear):
+    dense = oracle.random_system(0, nonlinearity=0.3 * (not linear))
+
+    def run(on):
+        stop_every(monkeypatch, 2 if linear else 9)
+        return reduce(shared_path, dense, on).singular_values
+
+    sigma, stops = until_done(comm, run)
+    assert stops >= 2
+    assert_allclose(sigma[:4], exact(dense)[:4], rtol=1e-4)
+
+
+def test_a_time_limit_stops_the_run_with_a_checkpoint(shared_path):
+    with pytest.raises(qbhpc.Stopped, match="time limit"):
+        reduce(shared_path, time_limit=1e-6)
+    assert_allclose(reduce(shared_path).singular_values[:4], exact()[:4], rtol=1e-4)
+
+
+def test_another_order_or_scaling_reuses_the_gramians_only_where_they_are_accurate_enough(shared_path):
+    with qbhpc.builtin_model("burgers", grid=20) as system, qbhpc.checkpointing(system, shared_path):
+        first = qbhpc.balanced_truncation(system, 5)
+    with qbhpc.builtin_model("burgers", grid=20) as system:
+        fresh = qbhpc.balanced_truncation(system, 3, scaling=0.5)
+        with qbhpc.checkpointing(system, shared_path):
+            lower = qbhpc.balanced_truncation(system, 3, scaling=0.5)
+            higher = qbhpc.balanced_truncation(system, 12, accuracy=1e-6)
+    assert lower.report["equations"] == first.report["equations"]
+    assert "quadratic Gramians" in lower.report["phases"] and "Hessian products" not in lower.report["phases"]
+    assert_allclose(lower.singular_values[:3], fresh.singular_values[:3], rtol=1e-4)
+    assert_allclose(higher.singular_values[:12], EXACT, rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["A", "B", "C", "E", "H", "N", "size", "shift"])
+def test_a_checkpoint_of_something_else_is_refused_and_left_intact(comm, shared_path, name):
+    with pytest.raises(qbhpc.Stopped):
+        reduce(shared_path, time_limit=1e-6)
+    before, other = contents(shared_path), oracle.random_system(0, n=9 + (name == "size"))
+    if len(name) == 1:
+        matrix = getattr(other, name).reshape(-1)
+        matrix[np.flatnonzero(matrix)[-1]] *= 1 + 1e-7
+    with pytest.raises(qbhpc.InputError, match=rf"(differs in|made with) {name}"):
+        reduce(shared_path, other, shift=0.1 * (name == "shift"))
+    assert contents(shared_path) == before
+    comm.barrier()
+
+
+def test_a_system_other_than_the_blocks_own_is_refused(shared_path):
+    with (
+        oracle.random_system(0).distributed() as system,
+        oracle.random_system(1).distributed() as other,
+        qbhpc.checkpointing(system, shared_path),
+        pytest.raises(qbhpc.InputError, match="another system"),
+    ):
+        qbhpc.balanced_truncation(other, 2)
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = MPI.COMM_WORLD.bcast(tmp_path_factory.mktemp("finished"))
+    reduce(folder / "original")
+    return folder
+
+
+def damaged_copy(finished, harm, generations=1):
+    shutil.rmtree(finished / "copy", ignore_errors=True)
+    shutil.copytree(finished / "original", finished / "copy")
+    for folder in sorted((finished / "copy").glob("generation-*"))[-generations:]:
+        harm(folder)
+
+
+@settings(max_examples=40)
+@given(
+    name=st.sampled_from(["manifest.json", "rows-00000.bin"]),
+    place=st.floats(0, 1, exclude_max=True),
+    kind=st.sampled_from(["flip", "cut", "insert", "delete"]),
+    noise=st.binary(min_size=1, max_size=8),
+)
+def test_a_damaged_checkpoint_falls_back_to_the_one_before(finished, name, place, kind, noise):
+    def harm(folder):
+        data = (folder / name).read_bytes()
+        head, tail = data[: int(place * len(data))], data[int(place * len(data)) :]
+        changed = {"flip": head + bytes([tail[0] ^ (noise[0] | 1)]) + tail[1:], "cut": head, "insert": head + noise + tail}
+        (folder / name).unlink()
+        if kind != "delete":
+            (folder / name).write_bytes(changed[kind])
+
+    on_root(MPI.COMM_WORLD, damaged_copy, finished, harm)
+    with oracle.random_system(0).distributed() as system:
+        opened, original = (store.Store(finished / folder, system) for folder in ("copy", "original"))
+        state, intact = opened.load(), original.load()
+        opened.close(), original.close()
+    stage = [s["truncated Gramians"]["state"]["quadratic"][0] for s in (state, intact)]
+    # Only a change that leaves the content as it was, such as a space more, may go unnoticed.
+    assert stage[0]["steps"] == (stage[1]["steps"] if opened._latest.name == original._latest.name else 0)
+    assert name == "manifest.json" or opened._latest.name < original._latest.name
+
+
+def test_with_every_generation_damaged_the_run_starts_again_and_says_so(finished, caplog, comm):
+    on_root(comm, damaged_copy, finished, lambda folder: (folder / "rows-00000.bin").write_bytes(b""), 2)
+    assert_allclose(reduce(finished / "copy").singular_values[:4], exact()[:4], rtol=1e-4)
+    assert ("Starting again" in caplog.text) == (comm.rank == 0)
+
+
+def test_a_newer_format_is_refused(finished, comm):
+    on_root(comm, damaged_copy, finished, lambda folder: (folder / "manifest.json").write_text('{"format_version": 2}'))
+    with pytest.raises(qbhpc.InputError, match="format version 2"):
+        reduce(finished / "copy")
+
+
+def test_a_full_disk_costs_the_checkpoint_but_not_the_run(shared_path, monkeypatch):
+    monkeypatch.setattr("qbhpc.checkpoints.generation._rows_file", lambda folder, rank: "/dev/full")
+    result = reduce(shared_path)
+    assert_allclose(result.singular_values[:4], exact()[:4], rtol=1e-4)
+    assert "No space left" in result.report["warnings"][0]
+
+
+def test_two_runs_cannot_share_a_folder(shared_path, monkeypatch):
+    monkeypatch.setattr(store, "_LOCK_PATIENCE", 0)
+    with oracle.random_system(0).distributed() as system:
+        first = store.Store(shared_path, system)
+        with pytest.raises(qbhpc.InputError, match="another run"):
+            store.Store(shared_path, system)
+        first.close()
+
+
+@pytest.mark.serial
+def test_killed_and_signalled_commands_resume_on_other_rank_counts(tmp_path):
+    arguments = ("--model", "burgers", "--grid", 20, "--order", 12, "--checkpoint", "state", "--report", "report.json")
+    for name, ranks, pause in (("SIGKILL", 2, 12), ("SIGTERM", 3, 15), ("SIGKILL", 1, 40), ("SIGUSR1", 2, 3)):
+        script = (ROOT / "tests/support/faulty.py", name, ranks - 1, pause)
+        run = python(*script, *arguments, "--checkpoint-interval", 1e-3, ranks=ranks, cwd=tmp_path)
+        assert run.returncode in ((-9, 137) if name == "SIGKILL" else (75,)), run.stderr
+        assert run.stderr.count("stopped: ") == (name != "SIGKILL")
+    assert "resuming from" in command("reduce", *arguments, ranks=2, cwd=tmp_path).stderr
+    assert_allclose(json.loads((tmp_path / "report.json").read_text())["singular_values"][:12], EXACT, rtol=1e-4)

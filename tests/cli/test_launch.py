@@ -1,0 +1,45 @@
+"""A failure on any ranks ends all of them, with one message."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from petsc4py import PETSc
+from support.commands import ROOT, python
+
+import qbhpc
+from qbhpc.runtime.collective import collectively
+
+PHASES = ("assembly", "checkpoints", "analysis", "spectrum", "linear Gramians", "pilot", "Hessian products")
+PHASES += ("quadratic Gramians", "balancing", "projection")
+
+
+@pytest.mark.serial
+def test_an_exception_in_any_phase_ends_every_rank_with_one_message(tmp_path):
+    def run(case):
+        victim, phase = case
+        arguments = ("--model", "burgers", "--grid", 6, "--order", 2, "--checkpoint", tmp_path / f"{victim}-{phase}")
+        # Idle ranks must give way, since several jobs share the cores.
+        env = {"OMPI_MCA_mpi_yield_when_idle": "1", "OMPI_MCA_hwloc_base_binding_policy": "none"}
+        return python(ROOT / "tests/support/faulty.py", "raise", victim, phase, *arguments, ranks=2, cwd=tmp_path, env=env, timeout=60)
+
+    cases = [*((k % 2, phase) for k, phase in enumerate(PHASES)), ("all", "pilot")]
+    with ThreadPoolExecutor(3) as pool:
+        for case, result in zip(cases, pool.map(run, cases), strict=True):
+            assert result.returncode == 1, (case, result.stderr)
+            assert result.stderr.count("error: ") == result.stderr.count("ZeroDivisionError: injected") == 1, case
+    assert not list(tmp_path.glob("*.npz"))
+
+
+@pytest.mark.parametrize("error", [qbhpc.InputError("bad row"), KeyError("bad row")])
+def test_an_error_on_the_last_rank_is_raised_on_all(comm, error):
+    with pytest.raises(Exception, match="bad row") as caught, collectively(comm):
+        if comm.rank == comm.size - 1:
+            raise error
+    assert isinstance(caught.value, qbhpc.InputError) == isinstance(error, qbhpc.InputError)
+
+
+def test_a_petsc_for_complex_numbers_is_named(monkeypatch):
+    monkeypatch.setattr(PETSc, "ScalarType", np.complex128)
+    with pytest.raises(qbhpc.InputError, match="complex128 scalars"):
+        qbhpc.builtin_model("burgers", grid=6)
