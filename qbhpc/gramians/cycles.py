@@ -31,6 +31,11 @@ class Cycles:
         self._real, self.rate = shifts.real_cycle(spectrum, _RATE)
         self._extra: list[complex] = []
 
+    @property
+    def length(self) -> int:
+        """The number of shifts in a cycle."""
+        return len(self._real) + len(self._extra)
+
     def converge(self, iterations: Sequence[ADI]) -> None:
         """Cycle until every iteration has reached its target, and compress the factors."""
         while self.advance(iterations) or self.verify(iterations):

@@ -34,6 +34,8 @@ class Spectrum:
 def unstable(eigenvalue: complex, shift: float) -> NumericalError:
     """The error for an eigenvalue of (A − shift·E, E) that is not in the left half-plane."""
     value = eigenvalue + shift
+    if abs(value.real) < 1e-9 * abs(value):
+        value = complex(0, value.imag)
     name = f"{value.real:.3g} ± {abs(value.imag):.3g}i" if value.imag else f"{float(f'{value.real:.3g}') + 0.0}"
     advice = 0.05 if value.real <= 0 else float(f"{1.2 * value.real + 0.05:.2g}")
     return NumericalError(

@@ -138,7 +138,11 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(finished, name, place
     def harm(folder):
         data = (folder / name).read_bytes()
         head, tail = data[: int(place * len(data))], data[int(place * len(data)) :]
-        changed = {"flip": head + bytes([tail[0] ^ (noise[0] | 1)]) + tail[1:], "cut": head, "insert": head + noise + tail}
+        changed = {
+            "flip": head + bytes([tail[0] ^ (noise[0] | 1)]) + tail[1:],
+            "cut": head,
+            "insert": head + noise + tail,
+        }
         (folder / name).unlink()
         if kind != "delete":
             (folder / name).write_bytes(changed[kind])

@@ -21,7 +21,17 @@ def test_an_exception_in_any_phase_ends_every_rank_with_one_message(tmp_path):
         arguments = ("--model", "burgers", "--grid", 6, "--order", 2, "--checkpoint", tmp_path / f"{victim}-{phase}")
         # Idle ranks must give way, since several jobs share the cores.
         env = {"OMPI_MCA_mpi_yield_when_idle": "1", "OMPI_MCA_hwloc_base_binding_policy": "none"}
-        return python(ROOT / "tests/support/faulty.py", "raise", victim, phase, *arguments, ranks=2, cwd=tmp_path, env=env, timeout=60)
+        return python(
+            ROOT / "tests/support/faulty.py",
+            "raise",
+            victim,
+            phase,
+            *arguments,
+            ranks=2,
+            cwd=tmp_path,
+            env=env,
+            timeout=60,
+        )
 
     cases = [*((k % 2, phase) for k, phase in enumerate(PHASES)), ("all", "pilot")]
     with ThreadPoolExecutor(3) as pool:

@@ -151,9 +151,9 @@ def test_two_hundred_shifts_leave_a_bounded_cache():
 def test_fifty_reductions_leave_the_memory_flat():
     sizes = []
     for _ in range(50):
-        with qbhpc.builtin_model("burgers", grid=40) as system:
+        with qbhpc.builtin_model("burgers", grid=24) as system:
             qbhpc.balanced_truncation(system, 1, accuracy=0.5)
         gc.collect()
         sizes.append(resident_memory())
-    # One run's factorisations alone take over 2 MB.
-    assert sizes[-1] - max(sizes[:15]) < 10e6
+    # One run's factorisations alone take over 0.5 MB.
+    assert sizes[-1] - max(sizes[:15]) < 4e6

@@ -1,0 +1,34 @@
+"""`reduce --dry-run`: everything that can refuse a system before the long work, and a memory estimate."""
+
+import argparse
+
+from qbhpc.cli.solver_arguments import solver_options
+from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_STEPS, DEFAULT_ORDER
+from qbhpc.gramians.truncated import shift_cycles
+from qbhpc.reductors.sizing import estimate_memory
+from qbhpc.runtime.collective import maximum
+from qbhpc.runtime.monitor import monitored
+from qbhpc.systems.qbsystem import QBSystem
+
+
+def dry_run(system: QBSystem, options: argparse.Namespace) -> str:
+    """The text to print. Collective."""
+    comm, solver = system.comm, solver_options(options)
+    with (
+        monitored(comm) as monitor,
+        shift_cycles(system, options.shift, solver, DEFAULT_ACCURACY, DEFAULT_MAX_STEPS) as cycles,
+    ):
+        idle = int(maximum(comm, monitor.idle_memory))
+        estimate, plan = estimate_memory(system, cycles, options.order or DEFAULT_ORDER, idle), cycles.solver.summary()
+    slowest, fastest = abs(cycles.spectrum.slowest), abs(cycles.spectrum.fastest)
+    lines = [
+        f"{system.name}: {system.n:,} states, {system.inputs} input(s), {system.outputs} output(s). No fault found.",
+        f"  eigenvalues        from about {slowest:.2g} to {fastest:.2g} in magnitude",
+        f"  shifted solves     {plan['kind']}, in {plan['groups']} group(s); {estimate.per_shift / 1e6:,.0f} MB a shift",
+        "  memory a rank      for --method bt; rough, so ask for twice as much",
+    ]
+    for ranks in sorted({comm.size, 1, 4, 16, 64, 256}):
+        lines.append(
+            f"    {ranks:>5} rank(s) {estimate.per_rank(ranks) / 1e6:>9,.0f} MB{'  (this run)' * (ranks == comm.size)}"
+        )
+    return "\n".join(lines)

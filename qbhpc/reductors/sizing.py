@@ -1,0 +1,51 @@
+"""A rough estimate of a reduction's memory, from the analysis that precedes it."""
+
+import math
+from dataclasses import dataclass
+
+from qbhpc.gramians.cycles import Cycles
+from qbhpc.linalg.sparse import local_rows
+from qbhpc.runtime.collective import total
+from qbhpc.systems.qbsystem import QBSystem
+
+
+@dataclass(frozen=True)
+class MemoryEstimate:
+    """Bytes: `shared` is split over the ranks, and `per_group` and `per_shift` over one solver group."""
+
+    idle: int
+    shared: int
+    per_group: int
+    per_shift: int
+    shifts: int
+    budget: int
+    group_size: int
+
+    def per_rank(self, ranks: int) -> int:
+        size = min(self.group_size, ranks)
+        solvers = self.per_shift * math.ceil(self.shifts / (ranks // size)) / size
+        solvers = max(min(solvers, self.budget), self.per_shift / size)
+        return int(self.idle + self.shared / ranks + self.per_group / size + solvers)
+
+
+def estimate_memory(system: QBSystem, cycles: Cycles, order: int, idle: int) -> MemoryEstimate:
+    """For balanced truncation. The factors' ranks are not known beforehand, so they are those of typical PDEs."""
+    comm, n, solver = system.comm, system.n, cycles.solver.summary()
+    entries = int(total(comm, sum(local_rows(M).nnz for M in (system._A, system._E, *system._N) if M is not None)))
+    # Ranks grow with the logarithm of the stiffness, and more slowly than the order and the number of ports.
+    growth = (order / 20) ** 0.5 * (1 + math.log10(cycles.spectrum.stiffness)) / 6
+    ports = system.inputs + system.outputs
+    columns = 30 * ports * growth + 100
+    if not system.is_linear:
+        columns += 1300 * growth * (ports / 2) ** 0.5
+    hessian = 0 if system._hessian is None else system._hessian.nnz
+    return MemoryEstimate(
+        idle=idle,
+        shared=int(8 * n * min(columns, 8 * n) + 60 * (entries + hessian)),
+        per_group=60 * entries + 400 * n,
+        # Where the plan needed no analysis, the fill is taken to be that of a 2-D problem.
+        per_shift=solver["estimated_bytes_per_shift"] or 150 * entries,
+        shifts=1 if cycles.solver.recycles else cycles.length,
+        budget=solver["memory_budget"],
+        group_size=math.ceil(comm.size / solver["groups"]),
+    )

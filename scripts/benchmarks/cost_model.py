@@ -1,0 +1,68 @@
+"""Where the time goes, and a model of it for more ranks than this machine has cores.
+
+Usage: python scripts/benchmarks/cost_model.py, after baseline.py and scaling.py sizes.
+The model scales the counters and timers of the largest measured run. Its network is an assumption.
+"""
+
+import math
+import sys
+
+from harness import header, kept, row
+
+LATENCY, BANDWIDTH = 2e-6, 1e9
+SHARES = {
+    "Factorisations": ("factorisations", "analysis"),
+    "Solves": ("solves",),
+    "Dense algebra": ("dense", "sparse", "small"),
+    "Hessian": ("hessian",),
+    "Packing": ("redistribution",),
+    "Communication and waiting": ("communication",),
+    "Other": ("other",),
+}
+
+
+def shares():
+    header("Problem", *SHARES)
+    runs = {name: (kept(f"baseline-{name}") or {}).get("2") for name in ("burgers", "rail", "cavity")}
+    for name, run in {**runs, "burgers, grid 1000": kept("size-1000")}.items():
+        if run is not None:
+            seconds = run["report"]["activity_seconds"]
+            row(
+                name,
+                *(
+                    f"{sum(seconds.get(key, 0) for key in keys) / sum(seconds.values()):.0%}"
+                    for keys in SHARES.values()
+                ),
+            )
+
+
+def model(report, ranks):
+    """Seconds by cause, with one solver group a rank."""
+    counts, n, measured = report["counts"], report["system"]["states"], report["ranks"]
+    work = {name: seconds * measured for name, seconds in report["activity_seconds"].items()}
+    solve, shifts = (work["solves"] + work["redistribution"]) / counts["solves"], counts["factorisations"] - 1
+    # A cycle is one round if each pair of a shift and a column gets a rank, and several if not.
+    cycles = [cycle["columns"] for equation in report["equations"].values() for cycle in equation["history"]]
+    rounds = sum(math.ceil(columns / max(1, ranks // shifts)) for columns in cycles)
+    rounds *= counts["solves"] / (shifts * sum(cycles))
+    collectives, reduced = counts["collectives"] / measured, counts["reduced_bytes"] / measured
+    return {
+        # Every group factorises its own shift, after the one factorisation for the spectrum.
+        "Ordering and factorising": work["analysis"] + 2 * work["factorisations"] / counts["factorisations"],
+        "Solves": rounds * solve,
+        "Row-parallel work": sum(work.get(name, 0) for name in ("dense", "sparse", "hessian", "other")) / ranks,
+        "Rank 0's small problems": work["small"],
+        # A solving rank gathers a column from all ranks and sends it back, and first gathers A and E.
+        "Moving columns": rounds * 2 * (8 * n / BANDWIDTH + ranks * LATENCY) + 100 * n / BANDWIDTH,
+        "Reductions": math.log2(ranks) * (collectives * LATENCY + reduced / BANDWIDTH),
+    }
+
+
+if __name__ == "__main__":
+    shares()
+    largest = kept("size-1000") or sys.exit("Run scaling.py sizes first.")
+    print("\nCounted:", ", ".join(f"{name} {amount:.3g}" for name, amount in largest["report"]["counts"].items()))
+    header("Ranks", *model(largest["report"], 64), "Total")
+    for count in (64, 256, 1024):
+        parts = model(largest["report"], count).values()
+        row(count, *(f"{seconds:.1f} s" for seconds in (*parts, sum(parts))))

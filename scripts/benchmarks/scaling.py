@@ -1,0 +1,60 @@
+"""How time and memory grow with the ranks and with the size, on the Burgers model at order 20.
+
+Usage: python scripts/benchmarks/scaling.py [ranks | sizes | iterative | many | distributed] ...
+"""
+
+from harness import burgers, choose, disagreement, header, keep, median_run, reduce, row
+
+
+def ranks():
+    """In turn, so that a noisy spell falls on both."""
+    one, two = map(median_run, zip(*([reduce(*burgers(200), ranks=k) for k in (1, 2)] for _ in range(3)), strict=True))
+    header("Grid", "1 rank", "2 ranks", "Speed-up")
+    row(200, f"{one.seconds:.1f} s", f"{two.seconds:.1f} s", f"{one.seconds / two.seconds:.2f} ×")
+
+
+def sizes():
+    header("Grid", "States", "Time", "Step", "Peak memory", "Step")
+    before = None
+    for grid in (100, 316, 1000):
+        run = reduce(*burgers(grid), ranks=2)
+        keep(f"size-{grid}", vars(run))
+        time, memory = (
+            (f"{run.seconds / before.seconds:.1f} ×", f"{run.memory / before.memory:.1f} ×") if before else ("", "")
+        )
+        row(grid, f"{grid**2:,}", f"{run.seconds:.1f} s", time, f"{run.memory:,.0f} MB", memory)
+        before = run
+
+
+def iterative():
+    header(
+        "3-D grid", "States", "--solver", "KSP", "Time", "Peak memory", "Iterations a solve", "Difference from direct"
+    )
+    direct = None
+    for grid, solver in ((20, "direct"), (20, "iterative"), (60, "auto")):
+        run = reduce(*burgers(grid, 3), "--solver", solver, ranks=2)
+        counts, direct = run.report["counts"], direct or run
+        iterations = f"{counts['krylov_iterations'] / counts['solves']:.1f}" if "krylov_iterations" in counts else ""
+        difference = f"{disagreement(run.sigma, direct.sigma):.0e}" if solver == "iterative" else ""
+        cost = f"{run.seconds:.1f} s", f"{run.memory:,.0f} MB"
+        row(grid, f"{grid**3:,}", solver, run.report["solver"]["ksp"], *cost, iterations, difference)
+
+
+def many():
+    one, run = reduce(), reduce(ranks=64)
+    header("Problem", "Ranks", "Time", "Difference from one rank")
+    row("Chafee-Infante, grid 500", 64, f"{run.seconds:.0f} s", f"{disagreement(run.sigma, one.sigma):.0e}")
+
+
+def distributed():
+    header("Ranks", "KSP", "Largest rank's memory above idle")
+    for count in (2, 8):
+        report = reduce(*burgers(200), "--groups", 1, "--solver", "direct", ranks=count).report
+        above = max(
+            peak - idle for peak, idle in zip(report["peak_memory_by_rank"], report["idle_memory_by_rank"], strict=True)
+        )
+        row(count, report["solver"]["ksp"], f"{above / 1e6:.0f} MB")
+
+
+if __name__ == "__main__":
+    choose({study.__name__: study for study in (ranks, sizes, iterative, many, distributed)})
