@@ -23,7 +23,7 @@ _CARRY_ON, _SAVE, _TIME_LIMIT, _SIGNAL = range(4)
 
 
 class Resumable(Protocol):
-    def state(self) -> Any:
+    def saved(self) -> Any:
         """A tree of dicts, lists, JSON scalars and this rank's rows of distributed arrays."""
 
     def restore(self, state: Any) -> None: ...
@@ -40,7 +40,9 @@ class _Session:
 
     def track(self, name: str, item: Resumable, system: QBSystem, options: dict[str, Any]) -> None:
         if system._A is not self.system._A:
-            raise InputError(f"the checkpoints are for {self.system.name}, but another system is being reduced.")
+            if system.comm.size != self.system.comm.size:
+                raise InputError("a system on other ranks cannot be reduced while checkpointing is on.")
+            return
         entry = self.entries().get(name)
         if entry is not None:
             for key, value in options.items():
@@ -53,7 +55,7 @@ class _Session:
 
     def entries(self) -> dict[str, Any]:
         """What this run has no use for is kept for the run that has."""
-        own = {name: {"options": options, "state": item.state()} for name, (item, options) in self.tracked.items()}
+        own = {name: {"options": options, "state": item.saved()} for name, (item, options) in self.tracked.items()}
         return {**self.loaded, **own}
 
     def pause(self, due: bool) -> None:

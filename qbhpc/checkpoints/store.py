@@ -31,7 +31,7 @@ class Store:
 
     def __init__(self, directory: str | Path, system: QBSystem) -> None:
         self.directory, self._system, self._comm = Path(directory), system, system.comm
-        self._identity = {"name": system.name, "fingerprint": fingerprint(system)}
+        self._identity: dict[str, Any] = {"name": system.name, "fingerprint": fingerprint(system)}
         self._lock: int | None = None
         self._latest: Path | None = None
         on_root(self._comm, self._open)

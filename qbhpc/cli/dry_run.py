@@ -24,11 +24,10 @@ def dry_run(system: QBSystem, options: argparse.Namespace) -> str:
     lines = [
         f"{system.name}: {system.n:,} states, {system.inputs} input(s), {system.outputs} output(s). No fault found.",
         f"  eigenvalues        from about {slowest:.2g} to {fastest:.2g} in magnitude",
-        f"  shifted solves     {plan['kind']}, in {plan['groups']} group(s); {estimate.per_shift / 1e6:,.0f} MB a shift",
+        f"  shifted solves     {plan['kind']}, {plan['groups']} group(s), {estimate.per_shift / 1e6:,.0f} MB a shift",
         "  memory a rank      for --method bt; rough, so ask for twice as much",
     ]
     for ranks in sorted({comm.size, 1, 4, 16, 64, 256}):
-        lines.append(
-            f"    {ranks:>5} rank(s) {estimate.per_rank(ranks) / 1e6:>9,.0f} MB{'  (this run)' * (ranks == comm.size)}"
-        )
+        mark = "  (this run)" * (ranks == comm.size)
+        lines.append(f"    {ranks:>5} rank(s) {estimate.per_rank(ranks) / 1e6:>9,.0f} MB{mark}")
     return "\n".join(lines)

@@ -16,7 +16,7 @@ from qbhpc.runtime.installation import check_petsc, launched_as
 from qbhpc.runtime.signals import catching_stop_signals
 
 # How long a failed rank waits to learn whether the others have failed too.
-_PATIENCE = 3.0
+_PATIENCE = 2.0
 _SOLVER_OPTIONS = ("-ksp_", "-pc_", "-sub_", "-mg_", "-mat_mumps_", "-mat_superlu", "-mat_cholmod_")
 
 

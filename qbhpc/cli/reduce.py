@@ -1,7 +1,9 @@
 """The steps of `python -m qbhpc.reduce`."""
 
 import argparse
+from functools import partial
 
+from qbhpc.cli.checkpoint_arguments import add_checkpoint_arguments, check_checkpoint_arguments, checkpoints
 from qbhpc.cli.method_arguments import add_method_arguments, check_method_arguments, run_method
 from qbhpc.cli.output_arguments import add_output_arguments, check_outputs, write_outputs
 from qbhpc.cli.parsing import Parser
@@ -24,6 +26,7 @@ def make_parser(description: str | None) -> Parser:
     add_validation_arguments(parser)
     add_output_arguments(parser)
     add_solver_arguments(parser)
+    add_checkpoint_arguments(parser)
     return parser
 
 
@@ -31,11 +34,13 @@ def run(options: argparse.Namespace) -> None:
     # PETSc must have its options before anything imports it.
     from mpi4py import MPI
 
+    from qbhpc.cli.dry_run import dry_run
     from qbhpc.runtime.monitor import monitored
 
     speaks = MPI.COMM_WORLD.rank == 0
     check_method_arguments(options)
     check_validation_arguments(options)
+    check_checkpoint_arguments(options)
     check_outputs(options)
     if not names_a_system(options):
         options.model = "chafee-infante"
@@ -43,7 +48,11 @@ def run(options: argparse.Namespace) -> None:
             say("No system named: reducing the paper's Chafee-Infante example. See --help for others.")
     with monitored(MPI.COMM_WORLD), open_system(options) as system:
         check_outputs(options, system.name)
-        result = reduce_and_validate(system, options, run_method, lambda early: write_outputs(options, system, early))
+        if options.dry_run:
+            text = dry_run(system, options)
+            return say(text) if speaks else None
+        with checkpoints(options, system):
+            result = reduce_and_validate(system, options, run_method, partial(write_outputs, options, system))
         write_outputs(options, system, result)
         write_plot(options, system, result)
     if speaks:

@@ -181,10 +181,10 @@ class ADI:
         residual = self.history[-1]["residual"] if self.history else 0.0
         return {"steps": self.steps, "rank": self.Z.width, "residual": residual, "history": list(self.history)}
 
-    def state(self) -> dict[str, Any]:
+    def saved(self) -> dict[str, Any]:
         cycle = None if self.cycle is None else vars(self.cycle)
         own = {"transposed": self.transposed, "W": self.W.blocks, "sizes": self.sizes.tolist(), "cycle": cycle}
-        return {**own, "Z": self.Z.state(), **{name: getattr(self, name) for name in _SAVED}}
+        return {**own, "Z": self.Z.saved(), **{name: getattr(self, name) for name in _SAVED}}
 
     @classmethod
     def restored(cls, layout: RowLayout, state: dict[str, Any]) -> "ADI":

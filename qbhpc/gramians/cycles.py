@@ -43,10 +43,11 @@ class Cycles:
         for adi in iterations:
             adi.Z.compress()
 
-    def advance(self, iterations: Sequence[ADI], everything: bool = False) -> bool:
+    def advance(self, iterations: Sequence[ADI], sample: bool = False) -> bool:
         """One cycle on the iterations that have not reached their targets. False if all have.
 
-        With `everything`, the cycle takes all directions of the residuals, not only the largest.
+        A `sample` is a short side computation: its cycle takes all directions of the residuals, and no
+        checkpoint interrupts it, as none would hold it.
         """
         resumed = [adi for adi in iterations if adi.cycle is not None]
         running = resumed or [adi for adi in iterations if not adi.finished]
@@ -56,7 +57,7 @@ class Cycles:
             # No factorisation outlives its step, so each cycle can be just as long as it needs to be.
             needed = min(adi.target / adi.remainder for adi in running) / 1.5
             self._real, self.rate = shifts.real_cycle(self.spectrum, float(np.clip(needed, *_RATES_IF_NOT_KEPT)))
-        self._cycle(running, everything)
+        self._cycle(running, sample)
         self._show(running)
         return True
 
@@ -70,7 +71,7 @@ class Cycles:
         doubtful = [adi for adi in iterations if adi.untaken and not (adi.verified or (safe and adi.never_skipped))]
         probes = [ADI(Tall(adi.layout, [adi.source_samples()]), adi.transposed, 1e-3) for adi in doubtful]
         while running := [p for p in probes if p.residual and not (p.history and p.history[-1]["residual"] < 0.1)]:
-            self._cycle(running, everything=True)
+            self._cycle(running, sample=True)
         corrected = False
         for adi, probe in zip(doubtful, probes, strict=True):
             size = float(total(adi.layout.comm, probe.Z.squares @ adi.Z.scale() ** -2)) ** 0.5
@@ -82,7 +83,7 @@ class Cycles:
             adi.verified = True
         return corrected
 
-    def state(self) -> dict[str, Any]:
+    def saved(self) -> dict[str, Any]:
         return {
             "real": [p.real for p in self._real],
             "extra": [[p.real, p.imag] for p in self._extra],
@@ -93,16 +94,17 @@ class Cycles:
         self._real, self._extra = [complex(p) for p in state["real"]], [complex(*p) for p in state["extra"]]
         self.rate = state["rate"]
 
-    def _cycle(self, running: Sequence[ADI], everything: bool) -> None:
+    def _cycle(self, running: Sequence[ADI], sample: bool) -> None:
         for adi in running:
             if adi.cycle is None:
-                adi.begin_cycle(self.rate, everything)
+                adi.begin_cycle(self.rate, everything=sample)
         done = max(adi.cycle.position for adi in running if adi.cycle is not None)
         for part in (self._real[done:], self._extra[max(done - len(self._real), 0) :]):
             for batch in shifts.batches(part, self.solver.groups):
                 for adi in running:
                     self._step(adi, batch)
-                pause()
+                if not sample:
+                    pause()
         # Real shifts suit a symmetric pencil, unless it is unstable or its spectrum was misjudged.
         limit = 0.6 if self.solver.pencil.symmetric else min(3 * self.rate, 0.6)
         slow = [adi for adi in running if adi.end_cycle(self.solver) > limit]

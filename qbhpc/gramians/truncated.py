@@ -117,9 +117,9 @@ class TruncatedGramians:
             parts.append(Part(adi.Z, adi.error, goal.scaling, _SOURCES))
         return assess(self.cycles.solver.pencil, reach, observe, goal, self.cycles.spectrum.stiffness)
 
-    def state(self) -> dict[str, Any]:
-        stages = {name: [adi.state() for adi in getattr(self, name)] for name in ("linear", "quadratic")}
-        return {**stages, "tolerance": self.tolerance, "restarts": self.restarts, "cycles": self.cycles.state()}
+    def saved(self) -> dict[str, Any]:
+        stages = {name: [adi.saved() for adi in getattr(self, name)] for name in ("linear", "quadratic")}
+        return {**stages, "tolerance": self.tolerance, "restarts": self.restarts, "cycles": self.cycles.saved()}
 
     def restore(self, state: dict[str, Any]) -> None:
         layout = self.system._layout
@@ -178,7 +178,7 @@ class TruncatedGramians:
             for other in (None, X)
         ]
         del Z, X
-        self.cycles.advance(pilots, everything=True)
+        self.cycles.advance(pilots, sample=True)
         reach, observe = (
             [Part(adi.Z, 0.0), Part(pilot.Z, 0.0, goal.scaling, 2)]
             for adi, pilot in zip(self.linear, pilots, strict=True)

@@ -185,7 +185,7 @@ class Factor(Tall):
                 block = np.take(block, kept, axis=1)
         self._grow(block, redundant=True)
 
-    def state(self) -> dict[str, Any]:
+    def saved(self) -> dict[str, Any]:
         return {"sizes": self.sizes.tolist(), **{name: getattr(self, name) for name in _SAVED}}
 
     @classmethod

@@ -103,14 +103,15 @@ def test_a_checkpoint_of_something_else_is_refused_and_left_intact(comm, shared_
     comm.barrier()
 
 
-def test_a_system_other_than_the_blocks_own_is_refused(shared_path):
+def test_another_system_within_the_block_never_gets_the_saved_state(shared_path):
+    reduce(shared_path)
     with (
         oracle.random_system(0).distributed() as system,
         oracle.random_system(1).distributed() as other,
         qbhpc.checkpointing(system, shared_path),
-        pytest.raises(qbhpc.InputError, match="another system"),
     ):
-        qbhpc.balanced_truncation(other, 2)
+        result = qbhpc.balanced_truncation(other, 2)
+    assert_allclose(result.singular_values[:2], exact(oracle.random_system(1))[:2], rtol=1e-4)
 
 
 @pytest.fixture(scope="module")
@@ -189,7 +190,7 @@ def test_two_runs_cannot_share_a_folder(shared_path, monkeypatch):
 @pytest.mark.serial
 def test_killed_and_signalled_commands_resume_on_other_rank_counts(tmp_path):
     arguments = ("--model", "burgers", "--grid", 20, "--order", 12, "--checkpoint", "state", "--report", "report.json")
-    for name, ranks, pause in (("SIGKILL", 2, 12), ("SIGTERM", 3, 15), ("SIGKILL", 1, 40), ("SIGUSR1", 2, 3)):
+    for name, ranks, pause in (("SIGKILL", 2, 12), ("SIGTERM", 3, 6), ("SIGKILL", 1, 9), ("SIGUSR1", 2, 3)):
         script = (ROOT / "tests/support/faulty.py", name, ranks - 1, pause)
         run = python(*script, *arguments, "--checkpoint-interval", 1e-3, ranks=ranks, cwd=tmp_path)
         assert run.returncode in ((-9, 137) if name == "SIGKILL" else (75,)), run.stderr

@@ -1,6 +1,7 @@
 """`python -m qbhpc.reduce` as users run it."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -108,3 +109,14 @@ print(during == (before if sys.argv[1] == "2" else {1}), threads() == before)
     env = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS"))
     run = python("-c", program, chosen, env={**env, "OMP_NUM_THREADS": chosen}, cwd=tmp_path)
     assert run.stdout.split() == ["True", "True"], run.stderr
+
+
+def test_a_dry_run_sizes_the_job_finds_faults_and_writes_nothing(tmp_path):
+    system = ("--model", "burgers", "--grid", 60)
+    text = command("reduce", *system, "--dry-run", ranks=2, cwd=tmp_path).stdout
+    assert not list(tmp_path.iterdir())
+    sizes = [int(size.replace(",", "")) for size in re.findall(r"rank\(s\) +([\d,]+) MB", text)]
+    assert len(sizes) == 6
+    assert sizes == sorted(sizes, reverse=True)
+    run = command("reduce", "--model", "rc-ladder", "--shift", 0, "--dry-run", status=3, cwd=tmp_path)
+    assert "eigenvalue at 0.0" in run.stderr
