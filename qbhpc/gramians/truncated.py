@@ -180,7 +180,7 @@ class TruncatedGramians:
         del Z, X
         self.cycles.advance(pilots, sample=True)
         reach, observe = (
-            [Part(adi.Z, 0.0), Part(pilot.Z, 0.0, goal.scaling, 2)]
+            [Part(adi.Z, 0.0), Part(pilot.Z, 0.0, goal.scaling, _SOURCES)]
             for adi, pilot in zip(self.linear, pilots, strict=True)
         )
         assessment = assess(self.cycles.solver.pencil, reach, observe, goal, self.cycles.spectrum.stiffness)
