@@ -81,7 +81,8 @@ def balanced_start(
     if assessment.order == 0:
         raise NumericalError(
             f"the {'linear part of the ' * system.is_linear}system has no state that is both reached by the inputs "
-            "and seen by the outputs, so there are no poles to start from. Check B and C, or try --method bt."
+            "and seen by the outputs, so there are no poles to start from. Try --method bt, or moment matching "
+            "at your own --points."
         )
     with phase("balancing"):
         V, W = assessment.hankel.bases(assessment.order)
