@@ -33,10 +33,11 @@ class EnergyBounds:
     outside: Any
 
 
-def energy_bounds(system: QBSystem, gramians: "Gramians", x: Any, *, cutoff: float = 1e-12) -> EnergyBounds:
+def energy_bounds(system: QBSystem, gramians: "Gramians", x: Any, *, cutoff: float = 1e-8) -> EnergyBounds:
     """Bounds, valid near the origin, for this rank's part of a state, or of one state a row. Collective.
 
-    cutoff: directions of Z below this times its largest count as outside P's range.
+    cutoff: directions of Z below this times its largest count as outside P's range. Weaker ones than
+        the default are mostly the factor's own error, which P⁺ would magnify.
     """
     check_number("the cutoff", cutoff, 0, 1)
     comm, local = system.comm, system._layout.local

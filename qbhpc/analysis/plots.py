@@ -58,7 +58,9 @@ def plot_reduction(result: "Reduction", path: str | Path | None = None) -> Any:
     for row, case in zip(grid[1:], cases, strict=True):
         t, y, y_full, errors = (np.array(case[key], dtype=float) for key in ("t", "y", "y_full", "errors"))
         _responses(row, t, y, y_full, errors, {"reduced": case["blow_up"]})
-        row[0].set_title(_text(f"u = {case['input']}") + (" (check)" if case["independent"] else ""))
+        row[0].set_title(
+            _text(f"u = {case['input']}") + (" (check)" if case["independent"] and "search" in report else "")
+        )
     return _saved(figure, path)
 
 
@@ -150,8 +152,8 @@ def _responses(
     for name, when in blow_ups.items():
         if when is not None:
             row[0].axvline(when, ymax=0.72, color="C3", linestyle=":", label=f"{name} blows up, t = {when:.4g}")
-    part = f" ({len(shown)} of {y.shape[1]})" if len(shown) < y.shape[1] else ""
-    row[0].set(title=f"Outputs{part}", xlabel="t", xlim=(t[0], t[-1]))
+    part = f"{len(shown)} of the {y.shape[1]} outputs" if len(shown) < y.shape[1] else ""
+    row[0].set(title="Outputs", xlabel="t", ylabel=part, xlim=(t[0], t[-1]))
     if y_full is not None and np.isfinite(y_full).all():
         # A model on its way to infinity would flatten every other curve.
         low, high = y_full[:, shown].min(), y_full[:, shown].max()
@@ -168,7 +170,8 @@ def _add_legend(axes: Any) -> None:
     entries = len(axes.get_legend_handles_labels()[0])
     columns = 1 if any(len(label) > 16 for label in axes.get_legend_handles_labels()[1]) else 2
     low, high = axes.transScale.transform([(1, limit) for limit in axes.get_ylim()])[:, 1]
-    room = (high - low) * (0.05 + 0.1 * -(-entries // columns))
+    share = min(0.04 + 0.085 * -(-entries // columns), 0.6)
+    room = (high - low) * share / (1 - share)
     axes.set_ylim(top=axes.transScale.inverted().transform([(1, high + room)])[0, 1])
     axes.legend(loc="upper center", ncols=columns, fontsize="small", frameon=False)
 

@@ -10,6 +10,7 @@ from qbhpc.analysis.dynamics import Dynamics
 from qbhpc.analysis.step_solver import StepSolver
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import maximum
+from qbhpc.runtime.errors import InputError
 
 PREFIX = "sim_"
 # The mean of the errors would overlook what happens in a small part of a large grid.
@@ -50,16 +51,22 @@ class Stepper:
         snes = ts.getSNES()
         snes.setType("python")
         snes.setPythonContext(self._newton)
-        snes.destroy()
         database = PETSc.Options(PREFIX)
         ours = [name for name in _DEFAULTS if not database.hasName(name)]
         for name in ours:
             database.setValue(name, _DEFAULTS[name])
         try:
             ts.setFromOptions()
+            usable = (ts.getType(), snes.getType()) == ("bdf", "python")
+        except PETSc.Error:
+            usable = False
         finally:
+            snes.destroy()
             for name in ours:
                 database.delValue(name)
+        if not usable:
+            self.destroy()
+            raise InputError(f"the -{PREFIX} options are not valid, or change the type of the TS or SNES. Remove them.")
         ts.setSolution(self.x)
 
     def restart(self, u: Callable[[float], Any], first_step: float) -> None:
@@ -77,7 +84,10 @@ class Stepper:
         ts.step()
         if self._newton.error is not None:
             raise self._newton.error
-        return None if ts.getConvergedReason() < 0 else ts.getTime()
+        if ts.getConvergedReason() < 0:
+            return None
+        ts.monitor(ts.getStepNumber(), ts.getTime(), self.x)
+        return ts.getTime()
 
     def state_at(self, t: float) -> Array:
         """This rank's states at a time within the last step."""

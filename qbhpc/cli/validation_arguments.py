@@ -49,6 +49,8 @@ def check_validation_arguments(options: argparse.Namespace) -> None:
             raise InputError("--target-error chooses the order, so leave out --order and --tol. --max-order limits it.")
         if options.method != "bt":
             raise InputError(f"--target-error searches with --method bt. To test {options.method}, give --input alone.")
+        if getattr(options, "checkpoint", None) is not None:
+            raise InputError("a search for --target-error cannot be resumed. Leave out --checkpoint, or give --order.")
     elif options.max_order is not None:
         raise InputError("--max-order limits the search of --target-error. Without one, give --order.")
     if _simulates(options):
@@ -92,8 +94,9 @@ def reduce_and_validate(
             max_order=options.max_order,
             shift=options.shift,
             scaling=options.scaling,
+            accuracy=options.accuracy,
+            max_steps=options.max_steps,
             solver=solver,
-            **{name: value for name in ("accuracy", "max_steps") if (value := getattr(options, name)) is not None},
         )
     schedules = schedules_for(system, tests + checks, t_end)
     result = method(system, options)

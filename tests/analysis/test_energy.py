@@ -47,3 +47,13 @@ def test_the_papers_scalar_energies_are_bounded_near_the_origin():
     assert_allclose([bounds.controllability, bounds.observability], [x**2 / 2.5, 0.625 * x**2], rtol=1e-8)
     assert (bounds.controllability < (2 * x**2 - 2 / 3 * x**3) / 4).all()
     assert (bounds.observability > -2 * (x + 2 * np.log(1 - x / 2))).all()
+
+
+@pytest.mark.serial
+def test_a_small_input_spends_more_energy_than_the_bound_for_the_state_it_reaches():
+    with qbhpc.builtin_model("burgers", grid=15) as system:
+        x = qbhpc.simulate_system(system, 0.002, 4.0, states=True).x[-1]
+        bounds = qbhpc.energy_bounds(system, qbhpc.truncated_gramians(system), x)
+    spent = 0.002**2 * 4.0 / 2
+    assert 0.1 * spent < bounds.controllability < spent
+    assert bounds.outside < 1e-6

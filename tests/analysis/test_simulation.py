@@ -194,6 +194,18 @@ def test_a_singular_mass_matrix_is_refused():
             qbhpc.simulate_system(system, "1", 1)
 
 
+@pytest.mark.parametrize("method", ["rosw", "none-such"])
+def test_another_time_stepping_method_is_refused(method):
+    from petsc4py import PETSc
+
+    PETSc.Options().setValue("sim_ts_type", method)
+    try:
+        with pytest.raises(qbhpc.InputError, match="-sim_ options"):
+            simulate("full", 1, 1.0, A=[[-1]])
+    finally:
+        PETSc.Options().delValue("sim_ts_type")
+
+
 def test_an_input_that_differs_between_ranks_is_refused(comm):
     if comm.size == 1:
         pytest.skip("needs several ranks")
