@@ -14,15 +14,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from qbhpc.gramians.adi import ADI
 from qbhpc.gramians.goal import DEFAULT_MAX_STEPS
+from qbhpc.gramians.sources import linear_iterations
 from qbhpc.gramians.truncated import shift_cycles
 from qbhpc.linalg.compression import finest_tolerance
 from qbhpc.linalg.layout import RowLayout
 from qbhpc.linalg.pencil import Pencil
 from qbhpc.linalg.solver_options import SolverOptions
 from qbhpc.linalg.sparse import SparseOperator, to_petsc
-from qbhpc.linalg.tall import Tall, inner
+from qbhpc.linalg.tall import inner
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.checks import check_number
 from qbhpc.runtime.collective import on_root
@@ -111,9 +111,7 @@ def measure(
     ):
         tolerance, finest, before = 1e-4, finest_tolerance(both._layout), None
         while True:
-            sides = [
-                ADI(Tall(both._layout, [rhs.copy()]), k == 1, tolerance) for k, rhs in enumerate((both._B, both._Ct))
-            ]
+            sides = linear_iterations(both, tolerance, tolerance)
             cycles.converge(sides)
             result = _from_factors(system, rom, sides[0].Z.rows(), sides[1].Z.rows(), scaling)
             if before is not None:

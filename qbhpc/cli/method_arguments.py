@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from qbhpc.cli.progress import say
 from qbhpc.cli.solver_arguments import solver_options
-from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_STEPS, DEFAULT_ORDER, Goal
-from qbhpc.gramians.limits import DEFAULT_MAX_ITERATIONS
+from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_ITERATIONS, DEFAULT_MAX_STEPS, DEFAULT_ORDER, Goal
 from qbhpc.reductors.points import checked_points
 from qbhpc.runtime.checks import check_count, check_number
 from qbhpc.runtime.errors import InputError, NumericalError

@@ -14,7 +14,7 @@ from qbhpc.linalg.pencil import Pencil
 from qbhpc.linalg.shifted import ShiftedSolver
 from qbhpc.linalg.solver_options import SolverOptions
 from qbhpc.linalg.sparse import SparseOperator, local_rows, petsc_csr, to_petsc
-from qbhpc.linalg.spectrum import _krylov_schur, _Shell, estimate_spectrum
+from qbhpc.linalg.spectrum import Shell, estimate_spectrum, krylov_schur
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import maximum, total
 from qbhpc.runtime.errors import NumericalError
@@ -28,7 +28,7 @@ def dominant(layout: RowLayout, function: Callable[[Array], Array], tolerance: f
         return float(total(layout.comm, function(np.ones((layout.local, 1))).sum())), 0.0
     start = 1 + layout.random(1, seed=5)
     scale = maximum(layout.comm, np.abs(function(start)))
-    value, error = _krylov_schur(layout, _Shell(function, scale), start, basis=32, tolerance=tolerance, restarts=200)
+    value, error = krylov_schur(layout, Shell(function, scale), start, basis=32, tolerance=tolerance, restarts=200)
     return value.real * scale, error
 
 

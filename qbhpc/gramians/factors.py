@@ -7,8 +7,7 @@ import numpy as np
 
 from qbhpc.gramians.adi import ADI
 from qbhpc.gramians.full import gramian_solver
-from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_STEPS, Goal
-from qbhpc.gramians.limits import DEFAULT_MAX_ITERATIONS
+from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_ITERATIONS, DEFAULT_MAX_STEPS, Goal
 from qbhpc.gramians.truncated import shift_cycles
 from qbhpc.linalg.solver_options import SolverOptions
 from qbhpc.runtime.arrays import Array

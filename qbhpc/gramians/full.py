@@ -12,16 +12,16 @@ from typing import Any
 
 import numpy as np
 
+from qbhpc.checkpoints.session import milestone, track
 from qbhpc.gramians.adi import ADI
 from qbhpc.gramians.assessment import Assessment, assess
 from qbhpc.gramians.cycles import Cycles
 from qbhpc.gramians.goal import Goal
 from qbhpc.gramians.growth import Growth
 from qbhpc.gramians.hankel import Part
-from qbhpc.gramians.sources import nonlinear_source
+from qbhpc.gramians.sources import linear_iterations, quadratic_iterations
 from qbhpc.gramians.truncated import TruncatedGramians
 from qbhpc.linalg.compression import Factor, finest_tolerance
-from qbhpc.linalg.tall import Tall
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.monitor import phase, progress
@@ -55,16 +55,19 @@ class FullGramians:
         self.linear: list[ADI] = []
         self.quadratic: list[ADI] = []
         self.state: Iterate | None = None
+        self.history: tuple[dict[str, Any], ...] = ()
         self._finest = finest_tolerance(system._layout)
 
     def converge(self, goal: Goal) -> Assessment:
         """Iterate until P, Q and the goal's singular values have all stopped changing."""
+        track(f"full Gramians, scaling {goal.scaling!r}", self, self.system, shift=self.cycles.solver.pencil.shift)
         self.state = self.state or self._start(goal)
         while True:
             with phase("full Gramians"):
                 assessment = self._step(self.state, goal)
             if assessment is not None:
                 return assessment
+            milestone()
             if len(self.state.history) >= self.max_iterations:
                 last = self.state.history[-1]
                 raise NumericalError(
@@ -74,15 +77,34 @@ class FullGramians:
                 )
 
     def summary(self) -> dict[str, Any]:
-        assert self.state is not None
         names = zip(("P1", "Q1", "P2", "Q2"), (*self.linear, *self.quadratic), strict=True)
         return {
             "equations": {name: adi.summary() for name, adi in names},
-            "iterations": len(self.state.history),
-            "iteration_history": list(self.state.history),
+            "iterations": len(self.history),
+            "iteration_history": list(self.history),
             "stiffness": self.cycles.spectrum.stiffness,
             "solver": self.cycles.solver.summary(),
         }
+
+    def saved(self) -> dict[str, Any]:
+        state = self.state and {
+            **vars(self.state),
+            "growth": [vars(side) for side in self.state.growth],
+            "tolerances": self.state.tolerances.tolist(),
+            "sigma": self.state.sigma.tolist(),
+        }
+        stages = [[adi.saved() for adi in stage] for stage in (self.linear, self.quadratic)]
+        return {"iterate": state, "stages": stages, "cycles": self.cycles.saved()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.linear, self.quadratic = (
+            [ADI.restored(self.system._layout, s) for s in stage] for stage in state["stages"]
+        )
+        self.cycles.restore(state["cycles"])
+        if old := state["iterate"]:
+            growth = tuple(Growth(**side) for side in old["growth"])
+            small = np.array(old["tolerances"]), np.array(old["sigma"])
+            self.state = Iterate(tuple(old["factors"]), growth, *small, tuple(old["history"]))
 
     def _start(self, goal: Goal) -> Iterate:
         tolerances = np.full((2, 2), _FIRST_TOLERANCE * self.system.n**0.5)
@@ -93,7 +115,7 @@ class FullGramians:
         return Iterate(self._truncated(tolerances, goal.scaling), growth, tolerances, np.zeros(0))
 
     def _step(self, state: Iterate, goal: Goal) -> Assessment | None:
-        """Replace the state, and return the assessment if that is the last one."""
+        """Return the assessment if this step is the last. Otherwise replace the state."""
         comm, stiffness = self.system.comm, self.cycles.spectrum.stiffness
         self._solve_linear(state.tolerances[:, 0])
         self._solve_quadratic(state)
@@ -119,7 +141,9 @@ class FullGramians:
         done = np.log(np.clip(change, goal.accuracy, 1)) / np.log(goal.accuracy)
         progress(f"iteration {len(history)}, change {change:.1e}, ranks {ranks[0]} and {ranks[1]}", float(done))
         if settled and (assessment.met or state.tolerances.max() <= self._finest):
-            self.state = Iterate((), growth, state.tolerances, sigma, history)
+            # The state stays that before this step, which a resumed run finds solved and assesses again.
+            self.history = history
+            milestone()
             return replace(assessment, truncation=assessment.truncation + min(remaining, goal.accuracy / 2))
 
         tolerances = state.tolerances.copy()
@@ -131,6 +155,7 @@ class FullGramians:
         tolerances[:, 0] = np.minimum(tolerances[:, 0], tolerances[:, 1] / _SOURCE_MARGIN)
         tolerances = np.maximum(tolerances, self._finest)
         self.state = Iterate(self._truncated(tolerances, goal.scaling), growth, tolerances, sigma, history)
+        self.quadratic = []
         return None
 
     def _tightened(self, tolerances: Array, assessment: Assessment, next_change: float, rate: float) -> Array:
@@ -144,22 +169,14 @@ class FullGramians:
         return np.clip(np.minimum(for_sigma, for_gramians), tolerances / 1e3, tolerances)
 
     def _solve_linear(self, tolerances: Array) -> None:
-        if self.linear and all(adi.Z.tolerance <= wanted for adi, wanted in zip(self.linear, tolerances, strict=True)):
-            return
-        layout, sides = self.system._layout, ((self.system._B, False), (self.system._Ct, True))
-        # With a reserve, so that the next few steps need not solve them again.
-        self.linear = [
-            ADI(Tall(layout, [rhs.copy()]), transposed, tolerance / 10)
-            for (rhs, transposed), tolerance in zip(sides, tolerances, strict=True)
-        ]
+        if not self.linear or any(adi.Z.tolerance > limit for adi, limit in zip(self.linear, tolerances, strict=True)):
+            # With a reserve, so that the next few steps need not solve them again.
+            self.linear = linear_iterations(self.system, *tolerances / 10)
         self.cycles.converge(self.linear)
 
     def _solve_quadratic(self, state: Iterate) -> None:
         Z, X = state.factors
-        self.quadratic = []
-        for other, tolerance in zip((None, X), state.tolerances[:, 1], strict=True):
-            source = nonlinear_source(self.system, Z, other, tolerance)
-            self.quadratic.append(ADI(source, other is not None, tolerance, source.dropped))
+        self.quadratic = self.quadratic or quadratic_iterations(self.system, Z, X, *state.tolerances[:, 1])
         self.cycles.converge(self.quadratic)
 
     def _truncated(self, tolerances: Array, scaling: float) -> tuple[Array, ...]:

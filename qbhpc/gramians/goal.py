@@ -11,6 +11,7 @@ from qbhpc.runtime.errors import InputError
 DEFAULT_ORDER = 20
 DEFAULT_ACCURACY = 1e-4
 DEFAULT_MAX_STEPS = 2000
+DEFAULT_MAX_ITERATIONS = 100
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """The low-rank Lyapunov solver as a call of its own."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +12,11 @@ from qbhpc.gramians.adi import ADI
 from qbhpc.gramians.goal import DEFAULT_MAX_STEPS
 from qbhpc.gramians.truncated import shift_cycles
 from qbhpc.linalg.solver_options import SolverOptions
+from qbhpc.linalg.spectrum import Unstable
 from qbhpc.linalg.tall import Tall
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.checks import check_number
+from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.monitor import monitored, phase, warn
 from qbhpc.systems.conversion import entries_of
 from qbhpc.systems.qbsystem import QBSystem
@@ -52,6 +56,7 @@ def solve_lyapunov(
     outputs = rhs.transposed() if len(rhs.shape) == 2 else rhs
     with (
         monitored(comm),
+        _without_shift_advice(),
         QBSystem(A=A, B=rhs, C=outputs, E=E, comm=comm) as system,
         shift_cycles(system, 0.0, solver, accuracy, max_steps) as cycles,
     ):
@@ -63,3 +68,11 @@ def solve_lyapunov(
             warn(f"the solution may be off by {error:.1g}, relative, not {accuracy:g}: the equation is too stiff.")
         report = {**adi.summary(), "error": float(error), "solver": cycles.solver.summary()}
         return LyapunovSolution(adi.Z.rows(), system.rows, report)
+
+
+@contextmanager
+def _without_shift_advice() -> Iterator[None]:
+    try:
+        yield
+    except Unstable as error:
+        raise NumericalError(f"{str(error).splitlines()[0]} The equation needs a stable pencil.") from None

@@ -1,12 +1,29 @@
-"""The right-hand sides that the quadratic and bilinear terms give the Lyapunov equations."""
+"""The right-hand sides of the Lyapunov equations, and the iterations that start from them."""
 
 import numpy as np
 
 from qbhpc.checkpoints.session import pause
+from qbhpc.gramians.adi import ADI
 from qbhpc.linalg.compression import Factor
 from qbhpc.linalg.sparse import SparseOperator
+from qbhpc.linalg.tall import Tall
 from qbhpc.runtime.arrays import Array
 from qbhpc.systems.qbsystem import QBSystem
+
+
+def linear_iterations(system: QBSystem, *tolerances: float) -> list[ADI]:
+    """For P₁ and Q₁, with a tolerance for each. Collective."""
+    sides = zip((system._B, system._Ct), (False, True), tolerances, strict=True)
+    return [ADI(Tall(system._layout, [rhs.copy()]), transposed, tolerance) for rhs, transposed, tolerance in sides]
+
+
+def quadratic_iterations(system: QBSystem, Z: Array, X: Array, *tolerances: float) -> list[ADI]:
+    """For what the nonlinear terms add to P = Z Zᵀ and Q = X Xᵀ, with a tolerance for each. Collective."""
+    iterations = []
+    for other, tolerance in zip((None, X), tolerances, strict=True):
+        source = nonlinear_source(system, Z, other, tolerance)
+        iterations.append(ADI(source, other is not None, tolerance, source.dropped))
+    return iterations
 
 
 def nonlinear_source(system: QBSystem, Z: Array, X: Array | None, tolerance: float) -> Factor:

@@ -19,7 +19,7 @@ from qbhpc.gramians.assessment import Assessment, assess
 from qbhpc.gramians.cycles import Cycles
 from qbhpc.gramians.goal import DEFAULT_ORDER, Goal
 from qbhpc.gramians.hankel import Part
-from qbhpc.gramians.sources import nonlinear_source, sampled_source
+from qbhpc.gramians.sources import linear_iterations, quadratic_iterations, sampled_source
 from qbhpc.linalg.compression import finest_tolerance
 from qbhpc.linalg.pencil import Pencil
 from qbhpc.linalg.shifted import ShiftedSolver
@@ -143,9 +143,7 @@ class TruncatedGramians:
         return [self.restarts, *(adi.steps for adi in (*self.linear, *self.quadratic))]
 
     def _start_first_stage(self, tolerance: float, target: float) -> None:
-        system = self.system
-        sides = ((system._B, False), (system._Ct, True))
-        self.linear = [ADI(Tall(system._layout, [rhs.copy()]), transposed, tolerance) for rhs, transposed in sides]
+        self.linear = linear_iterations(self.system, tolerance, tolerance)
         for adi in self.linear:
             adi.target = max(target, adi.Z.tolerance)
 
@@ -193,12 +191,9 @@ class TruncatedGramians:
         assert self.tolerance is not None
         with phase("Hessian products"):
             Z, X = (adi.Z.leading(self.tolerance / _FIRST_STAGE_MARGIN) for adi in self.linear)
-            quadratic = []
-            for other in (None, X):
-                source = nonlinear_source(self.system, Z, other, self.tolerance)
-                quadratic.append(ADI(source, other is not None, self.tolerance, source.dropped))
-                quadratic[-1].target *= _RESERVE
-            self.quadratic = quadratic
+            self.quadratic = quadratic_iterations(self.system, Z, X, self.tolerance, self.tolerance)
+            for adi in self.quadratic:
+                adi.target *= _RESERVE
 
     def _last_stage(self, goal: Goal) -> Assessment:
         """Cycle until the singular values meet the goal, or until only a smaller tolerance could help."""

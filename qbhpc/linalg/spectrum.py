@@ -31,14 +31,18 @@ class Spectrum:
         return abs(self.fastest) / abs(self.slowest)
 
 
-def unstable(eigenvalue: complex, shift: float) -> NumericalError:
+class Unstable(NumericalError):
+    """Its first line names the eigenvalue, and its second the way out."""
+
+
+def unstable(eigenvalue: complex, shift: float) -> Unstable:
     """The error for an eigenvalue of (A − shift·E, E) that is not in the left half-plane."""
     value = eigenvalue + shift
     if abs(value.real) < 1e-9 * abs(value):
         value = complex(0, value.imag)
     name = f"{value.real:.3g} ± {abs(value.imag):.3g}i" if value.imag else f"{float(f'{value.real:.3g}') + 0.0}"
     advice = 0.05 if value.real <= 0 else float(f"{1.2 * value.real + 0.05:.2g}")
-    return NumericalError(
+    return Unstable(
         f"A has an eigenvalue at {name} (estimated), so the Gramians do not exist"
         + (f" with the shift {shift:g}.\n" if shift else ".\nLifted models often do. ")
         + f"Try --shift {advice:g}, which shifts A for the Gramians only."
@@ -97,7 +101,9 @@ def _slowest(group: SolverGroup) -> tuple[complex, float]:
     return 1 / inverse if inverse else complex(np.inf), error
 
 
-class _Shell:
+class Shell:
+    """A linear map on n × 1 blocks, divided by `scale`, as the context of a PETSc Mat."""
+
     def __init__(self, function: Callable[[Array], Array], scale: float) -> None:
         self.function, self.scale = function, scale
         self.error: Exception | None = None
@@ -123,15 +129,15 @@ def dominant_eigenvalue(layout: RowLayout, function: Callable[[Array], Array]) -
     start = start / scale
     if total(layout.comm, np.count_nonzero(start)) == layout.n == 1:
         return complex(total(layout.comm, function(np.ones((layout.local, 1))).sum())), 0.0
-    shell = _Shell(function, scale)
-    value, error = _krylov_schur(layout, shell, start, basis=8, tolerance=0.1, restarts=4)
+    shell = Shell(function, scale)
+    value, error = krylov_schur(layout, shell, start, basis=8, tolerance=0.1, restarts=4)
     if value.real >= 0:
-        value, error = _krylov_schur(layout, shell, start, basis=24, tolerance=1e-10, restarts=10)
+        value, error = krylov_schur(layout, shell, start, basis=24, tolerance=1e-10, restarts=10)
     return value * scale, error
 
 
-def _krylov_schur(
-    layout: RowLayout, shell: _Shell, start: Array, basis: int, tolerance: float, restarts: int
+def krylov_schur(
+    layout: RowLayout, shell: Shell, start: Array, basis: int, tolerance: float, restarts: int
 ) -> tuple[complex, float]:
     size = (layout.local, layout.n)
     matrix = PETSc.Mat().createPython((size, size), shell, comm=layout.comm)

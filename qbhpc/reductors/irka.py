@@ -1,7 +1,6 @@
 """Linear IRKA: tangential interpolation at the mirror images of the reduced model's own poles."""
 
-from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_STEPS, Goal
-from qbhpc.gramians.limits import DEFAULT_MAX_ITERATIONS
+from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_ITERATIONS, DEFAULT_MAX_STEPS, Goal
 from qbhpc.linalg.solver_options import SolverOptions
 from qbhpc.reductors.pole_iteration import linear_part
 from qbhpc.reductors.reduction import Reduction, conclude

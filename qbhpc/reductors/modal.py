@@ -5,6 +5,7 @@ A real pole has one coordinate. A complex pole stands for itself and its conjuga
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,16 @@ class Modal:
         inverse, r = np.linalg.inv(T), rom.order
         H = T.T @ (inverse @ rom.H).reshape(r, r, r) @ T
         return cls(-np.abs(poles.real) + 1j * poles.imag, H, inverse @ rom.N @ T, inverse @ rom.B, rom.C @ T)
+
+    def saved(self) -> dict[str, Any]:
+        """As lists, since a checkpoint takes arrays for distributed ones."""
+        return {name: getattr(self, name).tolist() for name in "HNBC"} | {
+            "poles": [[p.real, p.imag] for p in self.poles]
+        }
+
+    @classmethod
+    def restored(cls, state: dict[str, Any]) -> "Modal":
+        return cls(np.array([complex(*p) for p in state["poles"]]), *(np.array(state[name]) for name in "HNBC"))
 
     @property
     def order(self) -> int:

@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_STEPS, Goal
-from qbhpc.gramians.limits import DEFAULT_MAX_ITERATIONS
+from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_ITERATIONS, DEFAULT_MAX_STEPS, Goal
 from qbhpc.gramians.truncated import shift_cycles
 from qbhpc.linalg.hessian import DistributedHessian
 from qbhpc.linalg.pencil import Pencil
@@ -26,7 +25,7 @@ from qbhpc.linalg.tall import inner
 from qbhpc.reductors.bases import paired, span
 from qbhpc.reductors.modal import complex_columns, real_columns, with_conjugates
 from qbhpc.reductors.points import checked_points
-from qbhpc.reductors.pole_iteration import START_ACCURACY, balanced_start, iterate, linear_part
+from qbhpc.reductors.pole_iteration import START_ACCURACY, linear_part, settle
 from qbhpc.reductors.reduction import Reduction, conclude
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.checks import check_count
@@ -70,8 +69,7 @@ def moment_matching(
         if given is None:
             with shift_cycles(system, shift, solver, START_ACCURACY, max_steps) as cycles:
                 linear, shift = linear_part(system), cycles.solver.pencil.shift
-                state = balanced_start(linear, cycles, wanted // 2, 1.0, accuracy, max_iterations)
-                state = iterate(linear, cycles.solver, state, 1.0, accuracy, max_iterations)
+                state = settle(linear, cycles, wanted // 2, 1.0, accuracy, max_iterations)
                 if not state.converged(accuracy):
                     warn(f"{state.shortfall('IRKA', accuracy)} The moments are matched at its last points.")
                 tangents = list(map(Tangent, shift - state.model.poles, *state.model.directions()))

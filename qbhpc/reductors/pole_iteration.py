@@ -7,11 +7,13 @@ With the current reduced model (Â, Ĥ, N̂, B̂, Ĉ), the next one is the proje
 """
 
 import copy
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from qbhpc.checkpoints.session import pause, track
 from qbhpc.gramians.cycles import Cycles
 from qbhpc.gramians.goal import Goal
 from qbhpc.gramians.truncated import TruncatedGramians
@@ -67,7 +69,37 @@ def linear_part(system: QBSystem) -> QBSystem:
     return linear
 
 
-def balanced_start(
+class _Latest:
+    """The latest iterate, for checkpoints."""
+
+    state: Iterate | None = None
+
+    def saved(self) -> Any:
+        return self.state and {**vars(self.state), "model": self.state.model.saved()}
+
+    def restore(self, state: Any) -> None:
+        if state is not None:
+            bases = state["bases"] and tuple(state["bases"])
+            self.state = Iterate(Modal.restored(state["model"]), tuple(state["changes"]), bases)
+
+
+def settle(
+    system: QBSystem, cycles: Cycles, order: int, scaling: float, accuracy: float, max_iterations: int
+) -> Iterate:
+    """Iterate from a balanced start, or from a checkpoint. The result may not have converged. Collective."""
+    latest, name = _Latest(), "IRKA" if system.is_linear else f"TQB-IRKA, scaling {scaling!r}"
+    track(f"{name}, order {order}", latest, system, shift=cycles.solver.pencil.shift)
+    state = latest.state or _balanced_start(system, cycles, order, scaling, accuracy, max_iterations)
+    latest.state = state
+    for step in _iterates(system, cycles.solver, state, scaling, accuracy, max_iterations):
+        latest.state = step
+        # The last step is not interrupted, or a job that fits only one would repeat it for ever.
+        if not step.converged(accuracy) and len(step.changes) < max_iterations:
+            pause()
+    return latest.state
+
+
+def _balanced_start(
     system: QBSystem, cycles: Cycles, order: int, scaling: float, accuracy: float, max_iterations: int
 ) -> Iterate:
     """A rough balanced truncation: deterministic, near the optimum, and of no higher order than exists. Collective.
@@ -94,13 +126,13 @@ def balanced_start(
         QBSystem(A=rom.A, B=rom.B, C=rom.C, comm=system.comm) as small,
         ShiftedSolver(Pencil(small._A, None, shift), SolverOptions(kind="direct")) as small_solver,
     ):
-        state = iterate(small, small_solver, state, scaling, accuracy, max_iterations - 1)
+        *_, state = _iterates(small, small_solver, state, scaling, accuracy, max_iterations - 1)
     return Iterate(state.model, state.changes)
 
 
-def iterate(
+def _iterates(
     system: QBSystem, solver: ShiftedSolver, state: Iterate, scaling: float, accuracy: float, max_iterations: int
-) -> Iterate:
+) -> Iterator[Iterate]:
     """At least one step, and on until the poles settle or the limit is reached. Collective."""
     with phase("pole iteration"):
         while True:
@@ -114,12 +146,14 @@ def iterate(
             done = np.log(np.clip(changes[-1], accuracy, 1)) / np.log(accuracy)
             progress(f"iteration {len(changes)}, poles change by {changes[-1]:.1e}", float(done))
             if changes[-1] <= accuracy or len(changes) >= max_iterations:
-                return Iterate(model, changes, bases)
+                yield Iterate(model, changes, bases)
+                return
             share = _share(changes)
             if share < 1 and state.bases is not None and state.model.order == model.order:
                 bases = between(solver.pencil, state.bases, bases, share)
                 model = _modal(system, solver, *bases)
             state = Iterate(model, changes, bases)
+            yield state
 
 
 def _share(changes: tuple[float, ...]) -> float:

@@ -53,10 +53,15 @@ def conclude(
             rom = replace(project(system, V, W), singular_values=singular_values)
             abscissa, radius = on_root(system.comm, lambda: (rom.spectral_abscissa(), rom.stability_radius()))
         if abscissa >= 0:
+            cause = "Unless the full model has one too, try another order or method."
+            if abscissa < 1e-4 * options.get("shift", 0.0):
+                cause = "That is as good as 0, and probably stands for an eigenvalue at 0 of the full model."
             warn(
                 f"the reduced model is not stable at the origin: its A has an eigenvalue with real part "
-                f"{abscissa:.3g}. Unless the full model has one too, try another order or method."
+                f"{abscissa:.3g}. {cause}"
             )
+        if system._caveat is not None and (caveat := system._caveat(method, rom.order)):
+            warn(caveat)
         provenance = {"system": _sizes(system), "method": method, "options": options, "versions": versions()}
         report = {
             "format_version": REPORT_VERSION,

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_STEPS, DEFAULT_ORDER, Goal
-from qbhpc.gramians.limits import DEFAULT_MAX_ITERATIONS
+from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_ITERATIONS, DEFAULT_MAX_STEPS, DEFAULT_ORDER, Goal
 from qbhpc.gramians.truncated import shift_cycles
 from qbhpc.linalg.solver_options import SolverOptions
 from qbhpc.reductors.modal import with_conjugates
-from qbhpc.reductors.pole_iteration import START_ACCURACY, balanced_start, iterate
+from qbhpc.reductors.pole_iteration import START_ACCURACY, settle
 from qbhpc.reductors.reduction import Reduction, conclude
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.checks import check_count
@@ -54,8 +53,7 @@ def settled_bases(
     check_count("the iteration limit", max_iterations)
     order = goal.order or DEFAULT_ORDER
     with shift_cycles(system, shift, solver, START_ACCURACY, max_steps) as cycles:
-        state = balanced_start(system, cycles, order, goal.scaling, goal.accuracy, max_iterations)
-        state = iterate(system, cycles.solver, state, goal.scaling, goal.accuracy, max_iterations)
+        state = settle(system, cycles, order, goal.scaling, goal.accuracy, max_iterations)
         shift, solves = cycles.solver.pencil.shift, cycles.solver.summary()
     if not state.converged(goal.accuracy):
         raise NumericalError(

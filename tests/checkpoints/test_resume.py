@@ -69,6 +69,32 @@ def test_a_run_that_is_stopped_again_and_again_gets_there(comm, shared_path, mon
     assert_allclose(sigma[:4], exact(dense)[:4], rtol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("balanced_truncation", {"gramians": "full", "scaling": 0.1}),
+        ("tqb_irka", {"scaling": 0.1}),
+        ("moment_matching", {}),
+    ],
+    ids=["bt-full", "tqb-irka", "moments"],
+)
+def test_the_other_methods_resume_too(comm, shared_path, monkeypatch, method, options):
+    method, dense = getattr(qbhpc, method), oracle.random_system(0, n=6)
+
+    def gain(result):
+        return result.rom.C @ np.linalg.solve(result.rom.A, result.rom.B)
+
+    def run(on):
+        stop_every(monkeypatch, 11)
+        return gain(reduce(shared_path, dense, on, method=method, accuracy=1e-7, **options))
+
+    with dense.distributed() as system:
+        uninterrupted = gain(method(system, 4, accuracy=1e-7, **options))
+    resumed, stops = until_done(comm, run)
+    assert stops >= 1
+    assert_allclose(resumed, uninterrupted, rtol=1e-4)
+
+
 def test_a_time_limit_stops_the_run_with_a_checkpoint(shared_path):
     with pytest.raises(qbhpc.Stopped, match="time limit"):
         reduce(shared_path, time_limit=1e-6)

@@ -1,0 +1,42 @@
+"""A seeded fuzz of the command line: only options or an InputError come out."""
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import qbhpc
+from qbhpc.cli.parsing import Finished
+from qbhpc.cli.reduce import make_parser
+
+pytestmark = pytest.mark.serial
+PARSER = make_parser("")
+WORDS = st.one_of(
+    st.sampled_from(sorted(PARSER._option_string_actions)),
+    st.sampled_from(["-log_view", "-ksp_type", "--", "-", "", "-1e-3", "nan", "1:00:00", "4G", "9" * 400, "-sin(t)"]),
+    st.text("0123456789.:-eGMB= \0é", max_size=9),
+)
+
+
+@settings(max_examples=600)
+@given(st.lists(WORDS, max_size=5))
+def test_any_words_give_options_or_a_clear_error(words):
+    try:
+        options, petsc = PARSER.parse(words)
+    except (qbhpc.InputError, Finished) as outcome:
+        assert str(outcome)
+    else:
+        assert set(petsc) <= set(words)
+        assert options.time_limit is None or 0 < options.time_limit < float("inf")
+
+
+@pytest.mark.parametrize(
+    ("words", "name", "value"),
+    [
+        (["--memory", "1.5G"], "memory", 3 * 2**29),
+        (["--memory", "500 MB"], "memory", 500 * 2**20),
+        (["--time-limit", "1-02:03:04"], "time_limit", 93784),
+        (["--shift", "-1e-3", "-ksp_monitor"], "shift", -1e-3),
+    ],
+)
+def test_values_are_read_as_people_write_them(words, name, value):
+    assert getattr(PARSER.parse(words)[0], name) == value

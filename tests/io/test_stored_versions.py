@@ -1,0 +1,49 @@
+"""Files that earlier releases wrote still open. tests/stored has one folder for each format version.
+
+All are of the Burgers model in one dimension on grid 12, reduced to order 3.
+"""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import dense as oracle
+from support import unlifted
+
+import qbhpc
+from qbhpc.io.bases import load_bases
+from qbhpc.runtime.collective import on_root
+
+VERSIONS = sorted((Path(__file__).parents[1] / "stored").glob("version-*"))
+pytestmark = pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
+
+
+@pytest.fixture
+def burgers():
+    with qbhpc.builtin_model("burgers", grid=12, dim=1) as system:
+        yield system
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat", "h5"])
+def test_a_reduced_model_is_the_projection_on_its_bases(folder, burgers, suffix):
+    rom, (V, W) = qbhpc.load_rom(folder / f"rom.{suffix}"), load_bases(folder / "bases.npz")
+    x, u = np.array([0.3, -0.2, 0.1]), np.ones(1)
+    assert_allclose(rom.A @ x + rom.H @ np.kron(x, x) + rom.B @ u, W.T @ unlifted.burgers(V @ x, u), rtol=1e-10)
+    assert_allclose(rom.C, oracle.Gathered(burgers).C @ V, rtol=1e-10)
+    assert rom.provenance["method"] == "bt"
+
+
+def test_an_exported_system_has_its_equation(folder):
+    with qbhpc.load_system(folder / "system.h5") as system:
+        x, u = np.linspace(-1, 2, 12), np.ones(1)
+        assert_allclose(oracle.Gathered(system).rhs(x, u), unlifted.burgers(x, u), atol=1e-12)
+
+
+def test_a_checkpoint_from_within_a_cycle_resumes(folder, burgers, comm, shared_path):
+    on_root(comm, shutil.copytree, folder / "checkpoint", shared_path / "copy")
+    with qbhpc.checkpointing(burgers, shared_path / "copy"):
+        result = qbhpc.balanced_truncation(burgers, 3)
+    assert "Hessian products" not in result.report["phases"]
+    assert_allclose(result.singular_values[:3], qbhpc.load_rom(folder / "rom.npz").singular_values[:3], rtol=1e-4)
