@@ -1,6 +1,6 @@
 """The full system, distributed by rows."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,8 @@ class QBSystem:
         # For a system read from a file: the way back to the file's ordering if it was partitioned, and its origin.
         self._user_order: Renumbering | None = None
         self._source: dict[str, Any] | None = None
+        # For a built-in model: a warning, given the method and the order, where the result is known to be poor.
+        self._caveat: Callable[[str, int], str | None] | None = None
 
         # This rank's rows of B and of Cᵀ.
         self._B, self._Ct = self._tall("B", B), self._tall("C", C)
