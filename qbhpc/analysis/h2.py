@@ -177,5 +177,5 @@ def _norms(kernels: list[Array | float], rom: ReducedModel | None, z: Array, x: 
     if cube.any():
         H = x.T @ (z.T @ (cube + cube.transpose(0, 2, 1)) @ z).reshape(rom.order, -1) / 2
     # x has the minus sign of the difference in it already.
-    reduced = [-rom.C @ z, H, *(x.T @ rom.N @ z)]
+    reduced: list[Any] = [-rom.C @ z, H, *(x.T @ rom.N @ z)]
     return H2(norm(kernels), norm([full + small for full, small in zip(kernels, reduced, strict=True)]))

@@ -4,6 +4,7 @@ An iteration hands `track` the object that holds its state, calls `pause` wherev
 consistent, and `milestone` after a phase. Outside `checkpointing` these do nothing.
 """
 
+import json
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -35,6 +36,7 @@ class _Session:
         self.tracked: dict[str, tuple[Resumable, dict[str, Any]]] = {}
         with phase("checkpoints"):
             self.loaded = store.load() or {}
+        self.on_disk = _outline(self.loaded)
         self.last_save = self.last_pause = time.monotonic()
         self.longest_stride = self.longest_save = 0.0
 
@@ -65,6 +67,9 @@ class _Session:
         # Strides and states grow as the run goes on, so those seen so far are taken several times over.
         if now + 2 * self.longest_stride + 4 * self.longest_save > self.deadline:
             wish = _TIME_LIMIT
+        # With nothing new, a save is wasted, and a job that stopped would do the same again for ever.
+        if wish != _CARRY_ON and _outline(self.entries()) == self.on_disk:
+            wish = _CARRY_ON
         decision = maximum(self.system.comm, _SIGNAL if stop_signal() else wish)
         if decision == _SAVE:
             try:
@@ -83,9 +88,15 @@ class _Session:
         try:
             with phase("checkpoints"):
                 self.store.save(self.entries())
+            self.on_disk = _outline(self.entries())
         finally:
             self.last_save = time.monotonic()
             self.longest_save = max(self.longest_save, self.last_save - start)
+
+
+def _outline(state: Any) -> str:
+    """A state without its distributed arrays, which never change alone."""
+    return json.dumps(state, sort_keys=True, default=lambda value: None if value.ndim else value.item())
 
 
 _session: _Session | None = None

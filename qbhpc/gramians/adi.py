@@ -11,9 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from qbhpc.gramians.hankel import Part
 from qbhpc.gramians.shifts import recombination
 from qbhpc.linalg.compression import SAMPLES, Factor, finest_tolerance, leading_directions, row_scale
 from qbhpc.linalg.layout import RowLayout
+from qbhpc.linalg.pencil import Pencil
 from qbhpc.linalg.shifted import ShiftedSolver
 from qbhpc.linalg.tall import Tall, combination, random_mixtures, row_squares
 from qbhpc.runtime.arrays import Array
@@ -26,7 +28,7 @@ _ENTRIES_PER_GROUP = 400_000
 # What a checkpoint holds of an iteration, besides Z, W and an open cycle.
 _SAVED = (
     *("envelope", "rhs_squares", "lost", "lost_squares", "lost_samples", "gain", "least_gain"),
-    *("expected", "never_skipped", "verified", "target", "steps", "history"),
+    *("expected", "never_skipped", "verified", "target", "steps", "history", "defects", "response"),
 )
 
 
@@ -67,6 +69,8 @@ class ADI:
         self.lost_samples = np.zeros((layout.local, SAMPLES)) if sampled is None else sampled
         # What Z gains for a residual of size 1.
         self.gain, self.least_gain = np.inf if self.rhs_squares else 0.0, 0.3
+        # Random mixtures of the residuals that Krylov solves have left, and the factor that those would give.
+        self.defects, self.response = np.zeros((2, layout.local, 0))
         self.expected = 0.0
         self.never_skipped, self.verified = rhs_error == 0 and self.is_thin, False
         self.target = self.Z.tolerance
@@ -112,6 +116,9 @@ class ADI:
         """The size of the residual, or of what was dropped from it if that is larger."""
         return max(self.residual, self.expected if self.residual else 0.0, self.lost)
 
+    def part(self, weight: float = 1.0, sources: int = 1) -> Part:
+        return Part(self.Z, self.error, weight, sources, self.response)
+
     def source_samples(self) -> Array:
         """Random mixtures of the residual and of all that was dropped from it."""
         return self.W.times(random_mixtures(self.W.width, SAMPLES, seed=self.steps + 1)) + self.lost_samples
@@ -134,10 +141,12 @@ class ADI:
         width = int(np.clip(_ENTRIES_PER_GROUP // self.layout.n, 8, 128)) * max(1, solver.groups // len(shifts))
         # What is truncated counts squared, but what a solve gets wrong counts in full. The smaller a
         # direction has become, the less accurate its solve needs to be.
-        tolerances = np.clip(self.target * accuracy**0.5 / self.sizes, 1e-12, 1e-2)
+        tolerances = np.clip(min(self.target, 2 * self.Z.tolerance) * accuracy**0.5 / self.sizes, 1e-12, 1e-2)
         squares = np.zeros((len(T), self.layout.local))
         for span, W in self.W.views(cycle.columns, width):
             solved = solver.solve(shifts, [W] * len(shifts), self.transposed, tolerances[span])
+            if solver.is_inexact():
+                self._note_defects(solver.pencil, shifts, W, solved, seed=(self.steps << 20) + span.start)
             with timed("dense"):
                 V = [X for V in solved for X in ((V.real, V.imag) if V.dtype.kind == "c" else (V,))]
                 del solved
@@ -197,6 +206,18 @@ class ADI:
         )
         adi.cycle = None if state["cycle"] is None else Cycle(**state["cycle"])
         return adi
+
+    def _note_defects(
+        self, pencil: Pencil, shifts: Sequence[complex], W: Array, solved: list[Array], seed: int
+    ) -> None:
+        """W is updated by a recurrence, which never sees what the solves got wrong."""
+        if not self.defects.shape[1]:
+            self.defects = np.zeros((self.layout.local, SAMPLES))
+        for k, (p, V) in enumerate(zip(shifts, solved, strict=True)):
+            mixtures = random_mixtures(W.shape[1], SAMPLES, seed=seed + (k << 40))
+            mixed = V @ mixtures
+            defect = W @ mixtures - pencil.A(self.transposed) @ mixed - p * (pencil.E(self.transposed) @ mixed)
+            self.defects += defect.real + defect.imag
 
     def _rank_residual(self) -> float:
         """Turn W into its principal directions, the largest first, and return its squared norm."""

@@ -20,14 +20,15 @@ _BLIND_STEP = 1e-3
 class Assessment:
     """Estimates for the `order` leading singular values of `hankel`.
 
-    `truncation` holds the relative errors that more work would remove, and `round_off` those that it
-    would not. `targets` has, for each part, the error at which it would meet the goal. `complete` is
-    false while singular values that the goal asks for may still be missing.
+    `truncation` holds the relative errors that more cycles would remove, `solves` those that more exact
+    Krylov solves would, and `round_off` the rest. `targets` has, for each part, the error at which it would
+    meet the goal. `complete` is false while singular values that the goal asks for may still be missing.
     """
 
     hankel: Hankel
     order: int
     truncation: Array
+    solves: Array
     round_off: Array
     targets: Array
     complete: bool
@@ -35,7 +36,12 @@ class Assessment:
 
     @property
     def errors(self) -> Array:
-        return self.truncation + self.round_off
+        return self.truncation + self.solves + self.round_off
+
+    @property
+    def solve_excess(self) -> float:
+        """How many times too large the errors from Krylov solves are."""
+        return float((self.solves / np.maximum(self.accuracy, self.round_off)).max(initial=0.0))
 
     @property
     def met(self) -> bool:
@@ -43,16 +49,16 @@ class Assessment:
 
 
 def assess(pencil: Pencil, reach: Sequence[Part], observe: Sequence[Part], goal: Goal, stiffness: float) -> Assessment:
-    """`stiffness` is the ratio of the fastest mode to the slowest. Collective."""
+    """`stiffness` is how much solves amplify round-off. Collective."""
     hankel = Hankel(pencil, reach, observe)
     lacking = np.array([part.error for part in (*reach, *observe)])
     sigma, wanted = hankel.sigma, goal.wanted(hankel.sigma)
     order = min(wanted, len(sigma))
     if order == 0:
         nothing = np.zeros(0)
-        return Assessment(hankel, 0, nothing, nothing, lacking * _BLIND_STEP, not lacking.any(), goal.accuracy)
+        return Assessment(hankel, 0, nothing, nothing, nothing, lacking * _BLIND_STEP, not lacking.any(), goal.accuracy)
 
-    sensitivity, hidden = hankel.sensitivities(order), _HIDDEN_SHARE * hankel.hidden()
+    (sensitivity, solves), hidden = hankel.sensitivities(order), _HIDDEN_SHARE * hankel.hidden()
     truncation = ((lacking[:, None] * sensitivity) ** 2).sum(axis=0) / 2 + hidden / sigma[:order]
     round_off = hankel.noise / sigma[:order] + EPS * stiffness / 4
     allowed = np.maximum(goal.accuracy, round_off)
@@ -72,4 +78,4 @@ def assess(pencil: Pencil, reach: Sequence[Part], observe: Sequence[Part], goal:
     if not complete:
         step = _BLIND_STEP if goal.tol is None else np.clip(0.1 * threshold / unseen, _BLIND_STEP, 0.3)
         targets = np.minimum(targets, lacking.max() * step)
-    return Assessment(hankel, order, truncation, round_off, targets, complete, goal.accuracy)
+    return Assessment(hankel, order, truncation, solves, round_off, targets, complete, goal.accuracy)

@@ -14,6 +14,7 @@ from qbhpc.linalg.shifted import ShiftedSolver
 from qbhpc.linalg.solver_group import SingularShift
 from qbhpc.linalg.spectrum import Spectrum, unstable
 from qbhpc.linalg.tall import Tall
+from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import on_root, total
 from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.monitor import progress
@@ -21,6 +22,8 @@ from qbhpc.runtime.monitor import progress
 # The damping of one cycle. Stronger needs fewer steps in all, but more factorisations to be kept.
 _RATE = 0.12
 _RATES_IF_NOT_KEPT = (0.02, 0.25)
+# A mode with a smaller share than this of what an iteration has left out may go unseen.
+_PROBE_RESIDUAL = 1e-5
 
 
 class Cycles:
@@ -66,13 +69,17 @@ class Cycles:
 
         They assume that what is left acts like what was taken, which a weakly excited slow or lightly
         damped mode does not. But with a real spectrum, each cycle damps every mode of the columns it takes.
+        What Krylov solves have left is measured in the same way.
         """
-        safe = self.solver.pencil.symmetric
-        doubtful = [adi for adi in iterations if adi.untaken and not (adi.verified or (safe and adi.never_skipped))]
-        probes = [ADI(Tall(adi.layout, [adi.source_samples()]), adi.transposed, 1e-3) for adi in doubtful]
-        while running := [p for p in probes if p.residual and not (p.history and p.history[-1]["residual"] < 0.1)]:
-            self._cycle(running, sample=True)
-        corrected = False
+        unverified = [adi for adi in iterations if not adi.verified]
+        inexact = [adi for adi in unverified if adi.defects.shape[1]]
+        for adi, probe in zip(
+            inexact, self._probes(inexact, [adi.defects.copy() for adi in inexact], 0.1), strict=True
+        ):
+            adi.response = probe.Z.rows()
+        doubtful = [adi for adi in unverified if adi.untaken and not (self.spectrum.real and adi.never_skipped)]
+        probes = self._probes(doubtful, [adi.source_samples() for adi in doubtful], _PROBE_RESIDUAL)
+        corrected = bool(inexact)
         for adi, probe in zip(doubtful, probes, strict=True):
             size = float(total(adi.layout.comm, probe.Z.squares @ adi.Z.scale() ** -2)) ** 0.5
             # The sample measures all directions together, and the estimate only the largest.
@@ -80,6 +87,7 @@ class Cycles:
             if size > 2 * max(adi.gain * adi.untaken, adi.Z.dropped, finest_tolerance(adi.layout)):
                 adi.gain = adi.least_gain = size / adi.untaken
                 corrected = True
+        for adi in unverified:
             adi.verified = True
         return corrected
 
@@ -88,11 +96,20 @@ class Cycles:
             "real": [p.real for p in self._real],
             "extra": [[p.real, p.imag] for p in self._extra],
             "rate": self.rate,
+            "accuracy": self.accuracy,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         self._real, self._extra = [complex(p) for p in state["real"]], [complex(*p) for p in state["extra"]]
-        self.rate = state["rate"]
+        self.rate, self.accuracy = state["rate"], min(self.accuracy, state["accuracy"])
+
+    def _probes(self, iterations: Sequence[ADI], sources: Sequence[Array], residual: float) -> list[ADI]:
+        """The iterations' equations with other right-hand sides, solved to a relative residual."""
+        pairs = zip(iterations, sources, strict=True)
+        probes = [ADI(Tall(adi.layout, [source]), adi.transposed, 1e-2) for adi, source in pairs]
+        while running := [p for p in probes if p.residual and not (p.history and p.history[-1]["residual"] < residual)]:
+            self._cycle(running, sample=True)
+        return probes
 
     def _cycle(self, running: Sequence[ADI], sample: bool) -> None:
         for adi in running:
@@ -102,11 +119,11 @@ class Cycles:
         for part in (self._real[done:], self._extra[max(done - len(self._real), 0) :]):
             for batch in shifts.batches(part, self.solver.groups):
                 for adi in running:
-                    self._step(adi, batch)
+                    self._step(adi, batch, 1e-4 if sample else self.accuracy)
                 if not sample:
                     pause()
-        # Real shifts suit a symmetric pencil, unless it is unstable or its spectrum was misjudged.
-        limit = 0.6 if self.solver.pencil.symmetric else min(3 * self.rate, 0.6)
+        # Real shifts suit a real spectrum, unless it is unstable or its ends were misjudged.
+        limit = 0.6 if self.spectrum.real else min(3 * self.rate, 0.6)
         slow = [adi for adi in running if adi.end_cycle(self.solver) > limit]
         if slow:
             modes = [residual_modes(self.solver.pencil, adi) for adi in slow]
@@ -115,7 +132,7 @@ class Cycles:
             )
             self.solver.keep([*self._real, *self._extra])
 
-    def _step(self, adi: ADI, batch: list[complex]) -> None:
+    def _step(self, adi: ADI, batch: list[complex], accuracy: float) -> None:
         if adi.steps >= self.max_steps:
             residual = f"{adi.history[-1]['residual']:.1e}" if adi.history else "not yet reduced"
             raise NumericalError(
@@ -123,7 +140,7 @@ class Cycles:
                 "A probably has lightly damped modes. Raise --max-steps, or damp them with --shift."
             )
         try:
-            adi.step(self.solver, batch, self.accuracy)
+            adi.step(self.solver, batch, accuracy)
         except SingularShift as error:
             raise unstable(-error.shift, self.solver.pencil.shift) from None
 

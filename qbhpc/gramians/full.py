@@ -18,7 +18,6 @@ from qbhpc.gramians.assessment import Assessment, assess
 from qbhpc.gramians.cycles import Cycles
 from qbhpc.gramians.goal import Goal
 from qbhpc.gramians.growth import Growth
-from qbhpc.gramians.hankel import Part
 from qbhpc.gramians.sources import linear_iterations, quadratic_iterations
 from qbhpc.gramians.truncated import TruncatedGramians
 from qbhpc.linalg.compression import Factor, finest_tolerance
@@ -126,7 +125,7 @@ class FullGramians:
             if side.diverges:
                 raise _divergence(name, side, goal.scaling)
 
-        reach, observe = ([Part(first.Z, first.error), Part(rest.Z, rest.error, goal.scaling)] for first, rest in sides)
+        reach, observe = ([first.part(), rest.part(goal.scaling)] for first, rest in sides)
         assessment = assess(self.cycles.solver.pencil, reach, observe, goal, stiffness)
         sigma = assessment.hankel.sigma
         changes = {"P": growth[0].changes[-1], "Q": growth[1].changes[-1], "sigma": _change(state.sigma, assessment)}

@@ -30,7 +30,7 @@ class Goal:
             check_count("the order", self.order)
         if self.tol is not None:
             check_number("the tolerance", self.tol, 0, 1)
-        check_number("the scaling", self.scaling, 0)
+        check_number("the scaling", self.scaling, 0, 1e100)
         check_number("the accuracy", self.accuracy, 1e-14, 1)
 
     def wanted(self, sigma: Array) -> int:

@@ -7,9 +7,10 @@ import numpy as np
 
 from qbhpc.linalg.compression import Factor, svd
 from qbhpc.linalg.pencil import Pencil
-from qbhpc.linalg.tall import Tall
+from qbhpc.linalg.tall import Tall, inner
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.collective import maximum, on_root, total
+from qbhpc.runtime.errors import NumericalError
 
 _PROBES = 4
 
@@ -19,12 +20,18 @@ class Part:
     """One term, weight² · factor factorᵀ, of a Gramian. `error` is the scaled size of what it lacks.
 
     `sources` is the number of independent errors of that size, which add up in the Gramian.
+    `response` is the factor that the residuals of inexact solves would give.
     """
 
     factor: Factor
     error: float
     weight: float = 1.0
     sources: int = 1
+    response: Array | None = None
+
+    def scale(self) -> Array:
+        """What `error` is relative to in each row. A row of zeros is exact. Collective."""
+        return self.factor.scale() * (self.factor.squares > 0)
 
 
 class Hankel:
@@ -40,6 +47,8 @@ class Hankel:
         right, left = (np.concatenate([np.full(p.factor.width, p.weight) for p in parts]) for parts in self._parts)
         products = [self._X.inner(pencil.E() @ panel) for panel in self._Z.panels(max(24, 2_000_000 // layout.n))]
         matrix = left[:, None] * np.hstack([np.zeros((len(left), 0)), *products]) * right
+        if not np.isfinite(matrix).all():
+            raise NumericalError("the singular values overflow. Lower the scaling, or rescale the system.")
         U, sigma, Yt = on_root(layout.comm, _complete_svd, matrix)
         self._U, self._Y = left[:, None] * U, right[:, None] * Yt.T
 
@@ -53,27 +62,32 @@ class Hankel:
         root = np.sqrt(self.sigma[:order])
         return self._Z.times(self._Y[:, :order] / root), self._X.times(self._U[:, :order] / root)
 
-    def sensitivities(self, order: int) -> Array:
+    def sensitivities(self, order: int) -> tuple[Array, Array]:
         """s[k, i]: if part k lacks a factor of scaled size δ, σ_i is too small by about (δ s[k, i])² / 2, relative.
 
         Columns D added to Z raise σ_i² by ‖Dᵀ Eᵀ X u_i‖² to first order. Directions beyond the order
         could rise past σ_order, so a few random ones among them count against the last value.
+        Also returns the relative errors from inexact solves, which count in full, not squared.
         """
-        pencil, result = self._pencil, []
+        pencil, result, inexact = self._pencil, [], np.zeros(order)
         sides = zip(self._parts, (self._X, self._Z), (self._U, self._Y), (True, False), strict=True)
         for parts, other, vectors, transposed in sides:
             rest = vectors[:, order:]
             probes = rest @ np.random.default_rng(0).standard_normal((rest.shape[1], _PROBES)) / _PROBES**0.5
-            squares = (pencil.E(transposed) @ other.times(np.hstack([vectors[:, :order], probes]))) ** 2
+            seen = pencil.E(transposed) @ other.times(np.hstack([vectors[:, :order], probes]))
             for part in parts:
-                norms = total(pencil.layout.comm, part.sources * part.weight**2 * part.factor.squares @ squares)
+                if part.response is not None and part.response.shape[1]:
+                    effect = np.linalg.norm(inner(pencil.layout, part.response, seen[:, :order]), axis=0)
+                    inexact += part.weight * effect / self.sigma[:order]
+                squares = np.einsum("i,ij,ij->j", part.scale() ** 2, seen, seen)
+                norms = part.sources * part.weight**2 * total(pencil.layout.comm, squares)
                 norms[order - 1] = max(norms[order - 1], norms[order:].sum())
                 result.append(np.sqrt(norms[:order]) / self.sigma[:order])
-        return np.array(result)
+        return np.array(result), inexact
 
     def hidden(self) -> float:
         """The largest singular value that what Z lacks and what X lacks could make between them."""
-        z, x = (sum(part.weight * part.error * np.sqrt(part.factor.squares) for part in parts) for parts in self._parts)
+        z, x = (sum(part.weight * part.error * part.scale() for part in parts) for parts in self._parts)
         return max(maximum(self._pencil.layout.comm, x * self._pencil.E().absolute_times(np.asarray(z))), 0.0)
 
 

@@ -82,7 +82,7 @@ class TruncatedGramians:
 
     def converge(self, goal: Goal) -> Assessment:
         """Do the work that the goal still needs. What is already accurate enough is kept."""
-        finest, work = finest_tolerance(self.system._layout), self._work()
+        finest, excess_before = finest_tolerance(self.system._layout), np.inf
         while True:
             if not self.system.is_linear and not self.quadratic:
                 self._first_stage(goal)
@@ -95,11 +95,18 @@ class TruncatedGramians:
             with phase("quadratic Gramians" if self.quadratic else "linear Gramians"):
                 assessment = self._last_stage(goal)
             assert self.tolerance is not None
+            # Asking for more does not help where the user has fixed the solver's tolerance.
+            if 1 < assessment.solve_excess < excess_before / 3:
+                excess_before = assessment.solve_excess
+                self.cycles.accuracy /= (10 * excess_before) ** 2
+                progress("the Krylov solves were too rough for these singular values; starting again")
+                del assessment
+                self.linear, self.quadratic, self.restarts = [], [], self.restarts + 1
+                continue
             if assessment.met or self.tolerance <= finest:
-                if self._work() != work:
-                    for adi in self.quadratic:
-                        adi.drop_residual()
-                    milestone()
+                for adi in self.quadratic:
+                    adi.drop_residual()
+                milestone()
                 return assessment
             wanted = _tolerance_for(assessment) / 2
             self.tolerance = max(finest, self.tolerance / 1e3, min(wanted, self.tolerance / 2))
@@ -112,9 +119,9 @@ class TruncatedGramians:
         """The singular values for the goal's scaling, and their errors, from the factors as they are."""
         for adi in (*self.linear, *self.quadratic):
             adi.Z.compress()
-        reach, observe = ([Part(adi.Z, adi.error)] for adi in self.linear)
+        reach, observe = ([adi.part()] for adi in self.linear)
         for parts, adi in zip((reach, observe), self.quadratic, strict=False):
-            parts.append(Part(adi.Z, adi.error, goal.scaling, _SOURCES))
+            parts.append(adi.part(goal.scaling, _SOURCES))
         return assess(self.cycles.solver.pencil, reach, observe, goal, self.cycles.spectrum.stiffness)
 
     def saved(self) -> dict[str, Any]:
@@ -138,9 +145,6 @@ class TruncatedGramians:
             "stiffness": self.cycles.spectrum.stiffness,
             "solver": self.cycles.solver.summary(),
         }
-
-    def _work(self) -> list[int]:
-        return [self.restarts, *(adi.steps for adi in (*self.linear, *self.quadratic))]
 
     def _start_first_stage(self, tolerance: float, target: float) -> None:
         self.linear = linear_iterations(self.system, tolerance, tolerance)
@@ -207,6 +211,8 @@ class TruncatedGramians:
                 for adi, target in zip(stage, targets, strict=True):
                     adi.target = max(target, adi.truncation, finest_tolerance(adi.layout))
                 if assessment.met or all(adi.finished for adi in stage):
+                    if not assessment.met and self.cycles.verify([a for a in stage if a.defects.shape[1]]):
+                        continue
                     return assessment
                 look = max(adi.remainder for adi in stage) / 30
                 if assessment.complete and assessment.truncation.max(initial=0.0) < 0.1:

@@ -149,7 +149,7 @@ class Factor(Tall):
     def leading(self, tolerance: float) -> Array:
         """This rank's rows of the columns above a coarser tolerance. Collective."""
         self.compress()
-        return self.columns(0, np.count_nonzero(self.sizes > tolerance))
+        return self.columns(0, int(np.count_nonzero(self.sizes > tolerance)))
 
     def scale(self) -> Array:
         """Collective."""

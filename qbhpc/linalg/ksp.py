@@ -11,7 +11,7 @@ from qbhpc.linalg.layout import RowLayout
 from qbhpc.linalg.sparse import absolute_row_sums, petsc_csr, to_petsc
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import maximum, total
-from qbhpc.runtime.errors import InputError, NumericalError
+from qbhpc.runtime.errors import InputError, NumericalError, QBError
 from qbhpc.runtime.monitor import count, timed
 
 PREFIX = "adi_"
@@ -97,7 +97,7 @@ class LinearSolver:
             except PETSc.Error as error:
                 self.destroy()
                 raise _refusal(error) from None
-            except NumericalError:
+            except QBError:
                 self.destroy()
                 raise
 
@@ -109,6 +109,15 @@ class LinearSolver:
     def keeps_analysis(self) -> bool:
         """Whether `refactorise` can be called."""
         return self.package is not None and self._matrix.getType() != "python"
+
+    def is_definite(self) -> bool:
+        """True only where PETSc's own Cholesky factorisation shows it."""
+        if self.description != "petsc cholesky":
+            return False
+        factor = self._ksp.getPC().getFactorMatrix()
+        negative, _, positive = factor.getInertia()
+        factor.destroy()
+        return self.layout.n in (negative, positive)
 
     def refactorise(self, rows: Any) -> bool:
         """Take new values on the same pattern. False if that failed, and the solver is of no more use."""
@@ -185,6 +194,8 @@ class LinearSolver:
             # One application of the user's preconditioner would not be a solve.
             ksp.setType("gmres")
             ksp.setFromOptions()
+            if ksp.getType() == "preonly":
+                raise InputError(f"the KSP type preonly solves nothing with the PC {pc.getType()}. Choose another.")
         if ksp.getType() in ("cg", "gmres", "bcgs") and not PETSc.Options(PREFIX).hasName("ksp_norm_type"):
             ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         self.package = (pc.getFactorSolverType() or "petsc") if ksp.getType() == "preonly" else None

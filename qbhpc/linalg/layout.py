@@ -27,7 +27,7 @@ def exchange(comm: MPI.Comm, send: Array, send_counts: Any, receive_counts: Any)
     received = np.empty((int(receive_counts.sum()), *send.shape[1:]), dtype=send.dtype)
     leaving = np.delete(send_counts, comm.rank)
     with timed("communication"):
-        count(messages=np.count_nonzero(leaving), sent_bytes=leaving.sum() * width * send.itemsize)
+        count(messages=int(np.count_nonzero(leaving)), sent_bytes=leaving.sum() * width * send.itemsize)
         comm.Alltoallv([send.reshape(-1), send_counts * width], [received.reshape(-1), receive_counts * width])
     return received
 

@@ -12,7 +12,8 @@ from qbhpc.linalg.solver_group import SolverGroup
 from qbhpc.linalg.solver_options import SolverOptions
 from qbhpc.linalg.solver_plan import plan_solves
 from qbhpc.runtime.arrays import Array
-from qbhpc.runtime.collective import collectively
+from qbhpc.runtime.collective import anywhere, collectively
+from qbhpc.runtime.errors import QBError
 from qbhpc.runtime.monitor import progress, timed
 
 T = TypeVar("T")
@@ -33,7 +34,9 @@ class ShiftedSolver:
         return self
 
     def __exit__(self, error_type: Any, *_: Any) -> None:
-        self._group.destroy()
+        # Destroying is collective, and any other error may be this rank's alone.
+        if error_type is None or issubclass(error_type, QBError):
+            self._group.destroy()
 
     @property
     def groups(self) -> int:
@@ -43,6 +46,10 @@ class ShiftedSolver:
     def recycles(self) -> bool:
         """Whether a shift that comes again is factorised again."""
         return self._group.plan.recycles
+
+    def is_inexact(self) -> bool:
+        """Whether any solve so far has been by a Krylov method."""
+        return anywhere(self.layout.comm, self._group.inexact)
 
     def solve(
         self,
@@ -70,7 +77,7 @@ class ShiftedSolver:
         """Share out functions of a group, and give all ranks their small results."""
         group, comm, mine = self._group, self.layout.comm, {}
         try:
-            with collectively(comm):
+            with collectively(comm, within=group.layout.comm):
                 mine = {k: job(group) for k, job in enumerate(jobs) if k % self.groups == group.index}
         except Diverged as error:
             self._fall_back(error)
@@ -121,7 +128,10 @@ class ShiftedSolver:
             return slice(*bounds * (2 if shifts[task].imag else 1))
 
         first, last = np.clip([group.starts, group.stops], layout.start, layout.stop) - layout.start
-        places = [(shares[g][0], slice(a, b), columns(g)) for g, a, b in zip(group.index_of, first, last, strict=True)]
+        places = [
+            (shares[g][0], slice(a, b), columns(g))
+            for g, a, b in zip(group.index_of.tolist(), first, last, strict=True)
+        ]
         pieces = [views[task][rows, span] for task, rows, span in places]
         sent = [piece.size for piece in pieces]
         task, bounds = shares[group.index]
@@ -130,7 +140,7 @@ class ShiftedSolver:
 
         with timed("redistribution"):
             mine = exchange(comm, np.concatenate(pieces, axis=None), sent, received)
-            with collectively(comm):
+            with collectively(comm, within=group.layout.comm):
                 if width:
                     B = mine.reshape(group.layout.local, width)
                     own = np.broadcast_to(tolerances, blocks[task].shape[1])[slice(*bounds)]

@@ -34,7 +34,7 @@ class SolverGroup:
         self.index = int(self.index_of[outer.comm.rank])
         comm = outer.comm.Split(self.index)
         self.layout = RowLayout(comm, shares[self.index])
-        self.description = ""
+        self.description, self.inexact = "", False
         self._cache: dict[tuple[complex, bool], LinearSolver] = {}
         self._spare: LinearSolver | None = None
         self._shares_transpose = pencil.symmetric or not plan.iterative
@@ -104,7 +104,7 @@ class SolverGroup:
         if (shift, apart) not in self._cache:
             self._cache[shift, apart] = self._build(shift, apart)
         solver = self._cache[shift, apart]
-        self.description = solver.description
+        self.description, self.inexact = solver.description, self.inexact or solver.package is None
         if transposed and not apart and not solver.solves_transposed:
             self._shares_transpose = False
             return self._solver(shift, transposed)

@@ -22,8 +22,8 @@ from qbhpc.runtime.memory import memory_per_rank
 from qbhpc.runtime.monitor import timed, warn
 
 # Multigrid wins once a factorisation costs more flops than this for each entry of the matrix.
-# A 2-D grid of a million states has 5e3; a 3-D one passes the limit at about 50,000 states.
-_MOST_FLOPS_PER_ENTRY = 5e4
+# A 2-D grid of a million states stays below the limit; a 3-D one passes it at a few ten thousand.
+_MOST_FLOPS_PER_ENTRY = 1.2e4
 # Below this, a second ordering costs more to find than it can save.
 _FLOPS_PER_ENTRY_FOR_DISSECTION = 1e3
 # Up to this, the numerical part of a factorisation costs about as much as its symbolic part, or less.
@@ -75,11 +75,14 @@ def plan_solves(pencil: Pencil, options: SolverOptions, brief: bool = False) -> 
     size = (12 if pencil.symmetric else 24) * fill + 40 * pencil.layout.n
     groups = options.groups or _groups(comm.size, size, budget)
     recycles = brief and pencil.symmetric and flops < _FLOPS_PER_FILL_FOR_RECYCLING * fill
-    direct = SolverPlan(False, groups, budget, size, ordering if groups == comm.size else None, recycles)
+    direct = SolverPlan(False, groups, budget, size, None, recycles)
     fits = size * groups <= budget * comm.size
     possible = groups == comm.size or bool(direct_packages(2))
     if options.kind == "auto" and not (fits and possible):
         return iterative
+    if groups == comm.size:
+        with timed("communication"):
+            direct = replace(direct, ordering=comm.bcast(ordering))
     if options.kind == "auto" and flops > _MOST_FLOPS_PER_ENTRY * entries:
         return replace(iterative, fallback=direct)
     if not fits:
@@ -104,19 +107,18 @@ def _checked(plan: SolverPlan, ranks: int) -> SolverPlan:
 
 
 def _analyse(pencil: Pencil, pattern: Any, limit: int) -> tuple[Array, int, float]:
-    """A fill-reducing ordering, with the entries and flops of one triangular factor. Collective."""
+    """A fill-reducing ordering, on rank 0, with the entries and flops of one triangular factor. Collective."""
     layout = pencil.layout
     lengths = layout.gather(np.diff(pattern.indptr))
     sizes = np.cumsum([0, *layout.comm.allgather(pattern.nnz)])
     columns = RowLayout(layout.comm, sizes).gather(pattern.indices.astype(np.int32))
-    ordering, cost = np.empty(layout.n, dtype=np.int32), None
+    ordering, cost = np.empty(0, dtype=np.int32), None
     with collectively(layout.comm), timed("analysis"):
         if layout.comm.rank == 0:
             whole = sp.csr_matrix((np.ones(len(columns)), columns, np.append(0, np.cumsum(lengths))), (layout.n,) * 2)
             whole = whole + sp.identity(layout.n) if pencil.symmetric else whole + whole.T + sp.identity(layout.n)
-            ordering[:], *cost = _best_ordering(whole, limit)
+            ordering, *cost = _best_ordering(whole, limit)
     with timed("communication"):
-        layout.comm.Bcast(ordering)
         fill, flops = layout.comm.bcast(cost)
     return ordering, fill, flops
 

@@ -54,7 +54,8 @@ def absolute_row_sums(rows: Any) -> Array:
 
 
 def identity_rows(layout: RowLayout) -> Any:
-    return sp.eye(layout.local, layout.n, k=layout.start, format="csr")
+    starts = np.arange(layout.local + 1)
+    return sp.csr_matrix((np.ones(layout.local), layout.start + starts[:-1], starts), (layout.local, layout.n))
 
 
 def is_symmetric(layout: RowLayout, rows: Any) -> bool:
@@ -72,8 +73,9 @@ class SparseOperator:
 
     def __init__(self, layout: RowLayout, rows: Any) -> None:
         self._ghosts = Ghosts(layout, rows.indices)
-        self._own = rows[:, layout.rows]
-        remote = rows[:, self._ghosts.rows]
+        shape = (layout.local, layout.local + len(self._ghosts.rows))
+        rows = sp.csr_matrix((rows.data, self._ghosts.positions(rows.indices), rows.indptr), shape)
+        self._own, remote = rows[:, : layout.local], rows[:, layout.local :]
         self._border = np.flatnonzero(np.diff(remote.indptr))
         self._remote = remote[self._border]
 

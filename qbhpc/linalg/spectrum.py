@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,21 +15,27 @@ from qbhpc.linalg.shifted import ShiftedSolver
 from qbhpc.linalg.solver_group import SolverGroup
 from qbhpc.linalg.sparse import SparseOperator, absolute_row_sums
 from qbhpc.runtime.arrays import EPS, Array
-from qbhpc.runtime.collective import maximum, total
+from qbhpc.runtime.collective import cleaning_up, maximum, total
 from qbhpc.runtime.errors import InputError, NumericalError
 from qbhpc.runtime.monitor import timed
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Estimates of the eigenvalues of least and greatest magnitude."""
+    """Estimates of the eigenvalues of least and greatest magnitude.
+
+    `condition` is A's with its rows scaled (Skeel's), and `real` says that all eigenvalues are known to be real.
+    """
 
     slowest: complex
     fastest: complex
+    condition: float = np.inf
+    real: bool = False
 
     @property
     def stiffness(self) -> float:
-        return abs(self.fastest) / abs(self.slowest)
+        """How much solves amplify round-off. Rows that are merely large, such as penalties, do not count."""
+        return min(abs(self.fastest) / abs(self.slowest), 4 * self.condition)
 
 
 class Unstable(NumericalError):
@@ -52,21 +59,23 @@ def unstable(eigenvalue: complex, shift: float) -> Unstable:
 def estimate_spectrum(solver: ShiftedSolver) -> Spectrum:
     """Raises if E is singular, or if the slowest or fastest mode is clearly unstable. Collective."""
     has_mass, shift = solver.pencil.has_mass, solver.pencil.shift
-    (fastest, fast_error), (slowest, slow_error) = solver.run([lambda group: _fastest(group, has_mass), _slowest])
-    if abs(slowest) <= EPS * abs(fastest):
+    jobs: list[Callable[[SolverGroup], tuple[complex, float, Any]]] = [partial(_fastest, has_mass=has_mass), _slowest]
+    (fastest, fast_error, definite), (slowest, slow_error, condition) = solver.run(jobs)
+    if abs(slowest) <= EPS * abs(fastest) and not condition * EPS < 0.01:
         raise unstable(0j, shift)
     for value, error in ((slowest, slow_error), (fastest, fast_error)):
         # The Ritz values of a stable matrix may be unstable until they have converged.
         if error < 1e-8 and value.real >= 0:
             raise unstable(value, shift)
-    return Spectrum(slowest, fastest)
+    return Spectrum(slowest, fastest, condition, solver.pencil.symmetric and definite)
 
 
-def _fastest(group: SolverGroup, has_mass: bool) -> tuple[complex, float]:
+def _fastest(group: SolverGroup, has_mass: bool) -> tuple[complex, float, bool]:
+    """Also whether E is known to be definite."""
     layout = group.layout
     A = SparseOperator(layout, group.combination(1, 0))
     if not has_mass:
-        return dominant_eigenvalue(layout, A.__matmul__)
+        return *dominant_eigenvalue(layout, A.__matmul__), True
     singular = InputError(
         "E is singular, so this is a differential-algebraic system, which this method does not cover. "
         "Eliminate the constraints first."
@@ -78,27 +87,27 @@ def _fastest(group: SolverGroup, has_mass: bool) -> tuple[complex, float]:
         mass = group.solver_for(rows)
     except Singular:
         raise singular from None
-    try:
+    with cleaning_up(partial(group.give_back, mass)):
         # A pivot of round-off's size goes unnoticed, but the solve then cannot recover a known vector.
         known = layout.random(1, seed=2)
         if maximum(layout.comm, np.abs(mass.solve(SparseOperator(layout, rows) @ known) - known)) > 1e-2:
             raise singular
-        return dominant_eigenvalue(layout, lambda x: mass.solve(A @ x, tolerances=1e-9))
-    finally:
-        group.give_back(mass)
+        return *dominant_eigenvalue(layout, lambda x: mass.solve(A @ x, tolerances=1e-9)), mass.is_definite()
 
 
-def _slowest(group: SolverGroup) -> tuple[complex, float]:
-    E = SparseOperator(group.layout, group.combination(0, -1))
+def _slowest(group: SolverGroup) -> tuple[complex, float, float]:
+    """Also A's condition."""
+    E, rows = SparseOperator(group.layout, group.combination(0, -1)), group.combination(-1, 0)
     try:
-        stiffness = group.solver_for(group.combination(-1, 0))
+        stiffness = group.solver_for(rows)
     except Singular:
-        return 0j, 0.0
-    try:
+        return 0j, 0.0, np.inf
+    with cleaning_up(partial(group.give_back, stiffness)):
         inverse, error = dominant_eigenvalue(group.layout, lambda x: stiffness.solve(E @ x, tolerances=1e-9))
-    finally:
-        group.give_back(stiffness)
-    return 1 / inverse if inverse else complex(np.inf), error
+        # Positive weights are the worst case for a diffusion matrix, and random ones stand in for the others.
+        weights = np.hstack([np.ones((group.layout.local, 1)), group.layout.random(1, seed=4)])
+        images = stiffness.solve(absolute_row_sums(rows)[:, None] * weights, tolerances=1e-6)
+        return 1 / inverse if inverse else complex(np.inf), error, maximum(group.layout.comm, np.abs(images))
 
 
 class Shell:

@@ -32,7 +32,7 @@ def random_mixtures(columns: int, count: int, seed: int = 0) -> Array:
 
 def combination(weights: Array, blocks: Sequence[Array]) -> Array:
     """Σ weights[k] · blocks[k], with temporaries that stay in the cache."""
-    result = np.empty(blocks[0].shape)
+    result: Array = np.empty(blocks[0].shape)
     for rows in row_blocks(len(result), 4 * result.shape[1]):
         np.multiply(blocks[0][rows], weights[0], out=result[rows])
         for weight, block in zip(weights[1:], blocks[1:], strict=True):

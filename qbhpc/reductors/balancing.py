@@ -72,7 +72,12 @@ def truncate(
             "The other states are not reachable or not observable."
         )
     trusted = int(np.cumprod(errors <= 2 * goal.accuracy).sum())
-    if trusted < order:
+    if trusted < order and assessment.solve_excess > 1:
+        warn(
+            f"inexact solves limit the accuracy: the singular values may be off by {errors.max():.1g}, relative. "
+            "Use --solver direct, or a smaller -ksp_rtol if one is set."
+        )
+    elif trusted < order:
         warn(
             f"round-off limits the accuracy: only {trusted} of the {order} singular values are within "
             f"{goal.accuracy:g}, and the others may be off by {errors.max():.1g}, relative. "

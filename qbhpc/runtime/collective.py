@@ -16,12 +16,17 @@ T = TypeVar("T")
 
 
 @contextmanager
-def collectively(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on every rank what the block raises on any. The block must not communicate on `comm`."""
+def collectively(comm: MPI.Comm, within: MPI.Comm | None = None) -> Iterator[None]:
+    """Raise on every rank what the block raises on any. The block must not communicate on `comm`.
+
+    It may on the part `within`. An unexpected error then escapes at once, as that part may be waiting for it.
+    """
     error: Exception | None = None
     try:
         yield
     except Exception as raised:
+        if within is not None and within.size > 1 and not isinstance(raised, QBError):
+            raise
         error = raised
     first = -int(maximum(comm, -(comm.size if error is None else comm.rank)))
     if first == comm.size:
@@ -32,6 +37,17 @@ def collectively(comm: MPI.Comm) -> Iterator[None]:
         shared = RuntimeError(f"rank {first} failed:\n{''.join(traceback.format_exception(error))}")
     shared = comm.bcast(shared if comm.rank == first else None, root=first)
     raise error if error is not None and comm.rank == first else shared
+
+
+@contextmanager
+def cleaning_up(action: Callable[[], None]) -> Iterator[None]:
+    """Like `finally`, for a collective action: after an error that may be this rank's alone, it would hang."""
+    try:
+        yield
+    except QBError:
+        action()
+        raise
+    action()
 
 
 def on_root(comm: MPI.Comm, function: Callable[..., T], *args: Any) -> T:

@@ -28,7 +28,7 @@ def error(rom, u, exact):
 
 if __name__ == "__main__":
     responses = [(u, unlifted.chafee_infante_response(5000, u)) for u in unlifted.CHAFEE_INFANTE_INPUTS]
-    header("Order", "Grid", "Time", "Difference from independent σ", "Error, first input", "Second input")
+    header("Order", "Grid", "Difference from independent σ", "Error, first input", "Second input")
     for case in sys.argv[1:] or CASES:
         order, grid = map(int, case.split(":"))
         with tempfile.TemporaryDirectory() as folder:
@@ -37,4 +37,4 @@ if __name__ == "__main__":
             rom = qbhpc.load_rom(path)
         reference = COMPUTED.get(f"chafee-infante grid {grid}")
         difference = f"{disagreement(run.sigma, reference, order):.0e}" if reference else ""
-        row(order, f"{grid:,}", f"{run.seconds:.0f} s", difference, *(error(rom, *pair) for pair in responses))
+        row(order, f"{grid:,}", difference, *(error(rom, *pair) for pair in responses))

@@ -39,8 +39,10 @@ def command_line(name, *arguments, ranks=1):
     return [str(ROOT / "scripts" / "run"), "-n", str(ranks), name, *map(str, arguments)]
 
 
-def run_command(name, *arguments, ranks=1, cwd=None):
-    result = subprocess.run(command_line(name, *arguments, ranks=ranks), cwd=cwd, capture_output=True, text=True)
+def run_command(name, *arguments, ranks=1):
+    # Given explicitly, the environment lacks what an MPI in this process would add, and mpiexec trip over.
+    line, env = command_line(name, *arguments, ranks=ranks), dict(os.environ)
+    result = subprocess.run(line, env=env, capture_output=True, text=True)
     if result.returncode:
         sys.exit(f"{name} {' '.join(map(str, arguments))} ended with status {result.returncode}:\n{result.stderr}")
 

@@ -95,6 +95,15 @@ def test_the_other_methods_resume_too(comm, shared_path, monkeypatch, method, op
     assert_allclose(resumed, uninterrupted, rtol=1e-4)
 
 
+@pytest.mark.serial
+@pytest.mark.parametrize("options", [{}, {"gramians": "full", "scaling": 0.03}], ids=["bt", "bt-full"])
+def test_however_short_the_time_limit_every_run_makes_progress(comm, shared_path, options):
+    dense = oracle.random_system(0, n=2, inputs=1, outputs=1)
+    sigma, stops = until_done(comm, lambda on: reduce(shared_path, dense, on, 1e-9, order=2, **options).singular_values)
+    assert stops > 5
+    assert_allclose(sigma, exact(dense, scaling=options.get("scaling", 1)), rtol=1e-4)
+
+
 def test_a_time_limit_stops_the_run_with_a_checkpoint(shared_path):
     with pytest.raises(qbhpc.Stopped, match="time limit"):
         reduce(shared_path, time_limit=1e-6)

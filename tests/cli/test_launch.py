@@ -19,6 +19,8 @@ def test_an_exception_in_any_phase_ends_every_rank_with_one_message(tmp_path):
     def run(case):
         victim, phase = case
         arguments = ("--model", "burgers", "--grid", 6, "--order", 2, "--checkpoint", tmp_path / f"{victim}-{phase}")
+        # One group, in which the other rank is inside MUMPS or would be for the clean-up.
+        arguments += ("--groups", 1)
         # Idle ranks must give way, since several jobs share the cores.
         env = {"OMPI_MCA_mpi_yield_when_idle": "1", "OMPI_MCA_hwloc_base_binding_policy": "none"}
         return python(
@@ -33,7 +35,7 @@ def test_an_exception_in_any_phase_ends_every_rank_with_one_message(tmp_path):
             timeout=60,
         )
 
-    cases = [*((k % 2, phase) for k, phase in enumerate(PHASES)), ("all", "pilot")]
+    cases = [*((k % 2, phase) for k, phase in enumerate(PHASES)), ("all", "pilot"), (1, "solve")]
     with ThreadPoolExecutor(3) as pool:
         for case, result in zip(cases, pool.map(run, cases), strict=True):
             assert result.returncode == 1, (case, result.stderr)

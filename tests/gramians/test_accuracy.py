@@ -1,10 +1,13 @@
 """The error estimates hold, also where a small residual would mislead."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.linalg as la
 from numpy.testing import assert_allclose
 from support import dense as oracle
+from support.options import petsc_options
 from support.reference import COMPUTED
 
 import qbhpc
@@ -73,3 +76,86 @@ def test_a_high_order_tightens_the_tolerances_by_itself():
     with qbhpc.builtin_model("chafee-infante") as system:
         result = qbhpc.balanced_truncation(system, 30, accuracy=1e-6)
     assert_allclose(result.singular_values[:30], COMPUTED["chafee-infante grid 500"], rtol=1e-6)
+
+
+def linear_values(A, B, C):
+    P, Q = la.solve_continuous_lyapunov(A, -B @ B.T), la.solve_continuous_lyapunov(A.T, -C.T @ C)
+    return oracle.singular_values(SimpleNamespace(E=np.eye(len(A))), P, Q)
+
+
+def laplacian(n):
+    return (np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)) * (n + 1) ** 2
+
+
+def plate(k=16):
+    """Heated along one edge and measured along the other, so the output sees little of what the solves see."""
+    line, edges = laplacian(k), np.eye(k)[[0, -1]]
+    return (
+        np.kron(line, np.eye(k)) + np.kron(np.eye(k), line),
+        np.c_[np.repeat(edges[0], k)],
+        np.repeat(edges[1:], k, 1),
+    )
+
+
+def test_krylov_solves_are_as_exact_as_the_small_singular_values_need():
+    A, B, C = plate()
+    with qbhpc.QBSystem(A=A, B=B, C=C) as system:
+        exact = qbhpc.balanced_truncation(system, 8, accuracy=1e-7).singular_values
+        result = qbhpc.balanced_truncation(system, 8, solver=qbhpc.SolverOptions(kind="iterative"))
+    assert_allclose(exact[:5], linear_values(A, B, C)[:5], rtol=1e-4)
+    assert_allclose(result.singular_values[:8], exact[:8], rtol=1e-4)
+
+
+def test_a_rough_tolerance_of_the_users_own_is_flagged_and_no_solve_at_all_is_refused():
+    A, B, C = plate()
+    with qbhpc.QBSystem(A=A, B=B, C=C) as system:
+        with petsc_options(adi_ksp_rtol=1e-2, adi_pc_type="jacobi"):
+            assert "inexact solves" in qbhpc.balanced_truncation(system, 4).report["warnings"][0]
+        with (
+            petsc_options(adi_ksp_type="preonly", adi_pc_type="jacobi"),
+            pytest.raises(qbhpc.InputError, match="preonly"),
+        ):
+            qbhpc.balanced_truncation(system, 4)
+
+
+def hidden_pair(real_part, weight):
+    A = la.block_diag(-np.diag(np.geomspace(1, 1e3, 30)), [[real_part, 30], [-30, real_part]])
+    return A, np.c_[[*np.ones(30), weight, weight]], la.qr(np.random.default_rng(0).standard_normal((32, 32)))[0]
+
+
+@pytest.mark.parametrize(("damping", "weight"), [(1e-5, 1e-3), (1e-7, 1e-4)])
+def test_a_symmetric_pencil_with_an_indefinite_mass_matrix_keeps_its_oscillations(damping, weight):
+    A, b, U = hidden_pair(-damping, weight)
+    J = np.diag([*np.ones(31), -1])
+    K, E = ((M + M.T) / 2 for M in (U @ J @ A @ U.T, U @ J @ U.T))
+    with qbhpc.QBSystem(A=K, E=E, B=U @ J @ b, C=b.T @ U.T) as system:
+        assert_allclose(
+            qbhpc.balanced_truncation(system, 4).singular_values[:4], linear_values(A, b, b.T)[:4], rtol=1e-4
+        )
+
+
+def test_a_weakly_excited_unstable_mode_is_named():
+    A, b, U = hidden_pair(0.5, 1e-4)
+    with (
+        qbhpc.QBSystem(A=U @ A @ U.T, B=U @ b, C=b.T @ U.T) as system,
+        pytest.raises(qbhpc.NumericalError, match="30i"),
+    ):
+        qbhpc.balanced_truncation(system, 4)
+
+
+def test_states_in_units_far_below_the_others_are_right_or_flagged():
+    A, (B, C) = la.block_diag(laplacian(30), 0.37 * laplacian(30)), np.random.default_rng(0).standard_normal((2, 60, 1))
+    units = np.c_[np.repeat([1, 1e-14], 30)]
+    with qbhpc.QBSystem(A=A, B=B * units, C=(C / units).T) as system:
+        result = qbhpc.balanced_truncation(system, 6)
+    errors = np.abs(result.singular_values[:6] / linear_values(A, B, C.T)[:6] - 1)
+    assert (errors <= np.array(result.report["singular_value_errors"]) + 1e-7).all()
+
+
+def test_a_penalty_boundary_condition_is_no_zero_eigenvalue():
+    A, ones = laplacian(30), np.ones((30, 1))
+    A[0, 0] = -1e30
+    with qbhpc.QBSystem(A=A, B=ones, C=ones.T) as system:
+        result = qbhpc.balanced_truncation(system, 3)
+    assert_allclose(result.singular_values[:3], linear_values(A[1:, 1:], ones[1:], ones[1:].T)[:3], rtol=1e-4)
+    assert not result.report["warnings"]

@@ -1,7 +1,7 @@
 """Runs `reduce` with a fault on one rank: python faulty.py FAULT RANK WHEN ARGUMENTS...
 
 FAULT is "raise" or a signal's name. It strikes when the rank enters
-the phase WHEN or, for a number, at that pause of the iterations.
+the phase WHEN; for a number, at that pause of the iterations; and for "solve", within a solver group.
 """
 
 import itertools
@@ -27,11 +27,14 @@ def strike(now):
 
 def run_with_fault(options):
     from qbhpc.checkpoints import session
+    from qbhpc.linalg.solver_group import SolverGroup
     from qbhpc.runtime import monitor
 
     pauses, pause, announce = itertools.count(1), session._Session.pause, monitor._announce
     session._Session.pause = lambda self, due: (strike(str(next(pauses))), pause(self, due))
     monitor._announce = lambda name: (announce(name), strike(name))
+    solve = SolverGroup.solve
+    SolverGroup.solve = lambda *arguments: (strike("solve"), solve(*arguments))[1]
     run(options)
 
 
