@@ -13,10 +13,11 @@ from qbhpc.analysis.signals import as_signal
 from qbhpc.analysis.step_solver import StepSolver
 from qbhpc.analysis.stepper import Stepper
 from qbhpc.analysis.trajectory import Trajectory
+from qbhpc.checkpoints.session import pause
 from qbhpc.linalg.solver_options import SolverOptions
 from qbhpc.linalg.sparse import SparseOperator
 from qbhpc.runtime.arrays import EPS
-from qbhpc.runtime.collective import anywhere, collectively, maximum, total
+from qbhpc.runtime.collective import anywhere, cleaning_up, collectively, maximum, total
 from qbhpc.runtime.errors import InputError
 from qbhpc.runtime.monitor import monitored, phase, progress
 from qbhpc.systems.qbsystem import QBSystem
@@ -66,9 +67,9 @@ def run_system(
     with monitored(comm), phase("full simulation"), np.errstate(all="ignore"), ExitStack() as stack:
         started = time.perf_counter()
         dynamics = Dynamics(system)
-        stack.callback(dynamics.destroy)
+        stack.enter_context(cleaning_up(dynamics.destroy))
         solver = StepSolver(system._layout, dynamics.pattern, options or SolverOptions())
-        stack.callback(solver.destroy)
+        stack.enter_context(cleaning_up(solver.destroy))
         if system._E is not None:
             _check_mass(dynamics, solver)
         weights = np.abs(system._Ct) / np.maximum(total(comm, np.abs(system._Ct).sum(axis=0)), 1e-300)
@@ -76,7 +77,7 @@ def run_system(
         share = _FLOOR
         while floor is not None:
             stepper = Stepper(dynamics, solver, rtol)
-            stack.callback(stepper.destroy)
+            stack.enter_context(cleaning_up(stepper.destroy))
             run = _Run(system, schedule, stepper, rtol * floor, rtol * share, states)
             blow_up = run.integrate(rtol)
             floor, share = max(floor, share * run.growth.peak), 0.0
@@ -141,6 +142,7 @@ class _Run:
                 return self.growth.stalled(segment.start + t, "full")
             t, sizes = reached, np.abs(stepper.x.array_r)
             self.steps += 1
+            pause()
             if self.growth.explodes(segment.start + t, maximum(self._system.comm, sizes)):
                 return segment.start + t
             np.maximum(self.peaks, sizes, out=self.peaks)

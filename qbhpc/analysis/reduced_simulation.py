@@ -21,6 +21,7 @@ Watch = Callable[[int, Array], None]
 
 _WATCH_INTERVAL = 20
 _STIFFNESS_CHECK = 1000
+_MOST_STEPS_A_THOUSANDTH = 50_000
 # States below this part of the expected size are controlled absolutely.
 _FLOOR = 0.05
 
@@ -98,6 +99,7 @@ class _Run:
         self._segment = Segment(0.0, schedule.t_end)
         self.x = np.full((len(schedule.times), r), np.nan)
         self.growth, self.peaks, self.steps = Growth(), np.zeros(r), 0
+        self._milestone = (0, 0.0)
 
     def integrate(self, x: Array) -> float | None:
         """Fill in the samples, and return the time of a blow-up."""
@@ -108,7 +110,7 @@ class _Run:
             self.x[done:due], done = x, max(done, due)
             self._segment, t = segment, segment.start
             for solver in self._steps(x):
-                if solver is None:
+                if solver is None or self._creeps(t):
                     return self.growth.stalled(t, "reduced")
                 x, t = solver.y, segment.start + solver.t
                 sizes = np.abs(x)
@@ -122,6 +124,13 @@ class _Run:
                     self._watch(self.steps, self.x[:done])
         self.x[done:] = x
         return None
+
+    def _creeps(self, t: float) -> bool:
+        """Round-off in a badly scaled model can hold the steps at a size that would never reach the end."""
+        steps, time = self._milestone
+        if t - time > 1e-3 * self._schedule.t_end:
+            self._milestone = (self.steps, t)
+        return self.steps - steps > _MOST_STEPS_A_THOUSANDTH
 
     def _steps(self, x: Array) -> Iterator[Any]:
         """The solver after each step of the segment, or None if it can go no further."""

@@ -22,6 +22,10 @@ def summarise(report: dict[str, Any], output: str) -> str:
         radius = report["stability_radius"]
         lines.append(f"  stability radius   {'no certificate' if radius is None else format(float(radius), '.3g')}")
     lines += _validation(report)
+    if not report.get("validation") and (system["hessian_entries"] or system["bilinear_terms"]):
+        lines.append("  output error       not known: compare the two models with qbhpc.simulate")
+    if "constant_input" in system.get("source", {}):
+        lines.append(f"  constant term      hold input {system['source']['constant_input']} at 1")
     memory = sum(report["peak_memory_by_rank"]) / 1e6
     lines.append(f"  cost               {report['seconds']:.1f} s and {memory:,.0f} MB on {report['ranks']} rank(s)")
     if report["warnings"]:
