@@ -11,7 +11,7 @@ from typing import Any
 
 from qbhpc.checkpoints.fingerprint import differences, fingerprint
 from qbhpc.checkpoints.generation import Damaged, read_manifest, read_state, write_generation
-from qbhpc.runtime.collective import collectively, on_root
+from qbhpc.runtime.collective import anywhere, collectively, on_root
 from qbhpc.runtime.errors import InputError
 from qbhpc.runtime.files import check_writable, sync
 from qbhpc.runtime.monitor import progress, warn
@@ -19,14 +19,16 @@ from qbhpc.systems.qbsystem import QBSystem
 
 # The ranks of a job that was just killed may outlive their launcher for a moment.
 _LOCK_PATIENCE = 10.0
+# Only a crash of the machine loses what has not been flushed, so frequent saves need not all wait for it.
+_FLUSH_INTERVAL = 60.0
 LEFT_INTACT = "It has been left as it is. Name another folder, or delete this one."
 
 
 class Store:
     """The folder for one system. All methods are collective.
 
-    A generation is written under a scratch name and then renamed. The one before it is deleted only
-    after a later one has reached the disk, so there is always one to fall back to.
+    A generation is written under a scratch name and then renamed. The one before it is kept to fall
+    back to, and so is the last one that is known to have reached the disk.
     """
 
     def __init__(self, directory: str | Path, system: QBSystem) -> None:
@@ -34,6 +36,8 @@ class Store:
         self._identity: dict[str, Any] = {"name": system.name, "fingerprint": fingerprint(system)}
         self._lock: int | None = None
         self._latest: Path | None = None
+        self._durable: Path | None = None
+        self._flushed = time.monotonic()
         on_root(self._comm, self._open)
 
     def close(self) -> None:
@@ -54,14 +58,15 @@ class Store:
                 warn(f"the checkpoint {folder} is damaged: {damage}. {remedy}")
                 continue
             progress(f"resuming from {folder}")
-            self._latest = folder
+            self._latest = self._durable = folder
             return state
         return None
 
     def save(self, state: Any) -> None:
         scratch = self.directory / "generation-in-progress"
         # Waiting for the disk now costs little, as the last generation has had an interval to get there.
-        self.flush()
+        if anywhere(self._comm, time.monotonic() - self._flushed > _FLUSH_INTERVAL):
+            self.flush()
         on_root(self._comm, self._prepare, scratch)
         try:
             write_generation(scratch, self._system, self._identity, state)
@@ -77,6 +82,7 @@ class Store:
                 paths = [*sorted(self._latest.iterdir()), self._latest, self.directory]
                 for path in paths[self._comm.rank :: self._comm.size]:
                     sync(path)
+        self._durable, self._flushed = self._latest, time.monotonic()
 
     def _generations(self) -> list[Path]:
         return sorted(path for path in self.directory.iterdir() if re.fullmatch(r"generation-\d{8}", path.name))
@@ -112,7 +118,7 @@ class Store:
         try:
             # Without a sound generation, the damaged ones are all that is left to examine.
             for folder in [scratch, *(self._generations() if self._latest is not None else [])]:
-                if folder != self._latest and folder.exists():
+                if folder not in (self._latest, self._durable) and folder.exists():
                     shutil.rmtree(folder)
             scratch.mkdir()
         except OSError as error:

@@ -48,16 +48,13 @@ def kills():
 
 
 def resume():
-    system = burgers(200)
-    whole = reduce(*system, ranks=2)
-    header("Whole run", "Interval", "Killed after", "Rest of the run", "Share of a run")
-    for interval in (whole.seconds / 10, None):
-        with tempfile.TemporaryDirectory() as folder:
-            arguments = (*system, "--checkpoint", folder, *(("--checkpoint-interval", interval) if interval else ()))
-            kill_after(0.7 * whole.seconds, *arguments, ranks=2)
-            rest = reduce(*arguments, ranks=2).seconds
-        times = f"{0.7 * whole.seconds:.1f} s", f"{rest:.1f} s", f"{rest / whole.seconds:.0%}"
-        row(f"{whole.seconds:.1f} s", f"{interval:.1f} s" if interval else "default", *times)
+    with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
+        arguments = (*burgers(300), "--checkpoint-interval", 4, "--checkpoint")
+        whole = reduce(*arguments, first, ranks=2).seconds
+        kill_after(0.7 * whole, *arguments, second, ranks=2)
+        rest = reduce(*arguments, second, ranks=2).seconds
+    header("Whole run, saving every 4 s", "Killed after", "Rest of the run", "Share of a run")
+    row(f"{whole:.1f} s", f"{0.7 * whole:.1f} s", f"{rest:.1f} s", f"{rest / whole:.0%}")
 
 
 def cost():
