@@ -1,5 +1,8 @@
 """Chafee-Infante: v_t = v_xx + v − v³ on (0, 1), v(0) = u, v_x(1) = 0, y = v(1). State [v; w = v²]."""
 
+import math
+from functools import partial
+
 from mpi4py import MPI
 
 from qbhpc.models.assembly import Assembly, neighbours
@@ -28,4 +31,17 @@ def chafee_infante(k: int, comm: MPI.Comm) -> QBSystem:
         model.H.add(w, v, other, 2 * d * exists)
     model.H.add(w, w, w, -2.0)
     model.N[0].add(w, v, 2 * d * (v == 0))
-    return model.system("chafee-infante")
+    system = model.system("chafee-infante")
+    system._caveat = partial(_too_fine, k)
+    return system
+
+
+def _too_fine(k: int, method: str, order: int) -> str | None:
+    """Measured: order 20 serves up to grid 5,000, and order 30 up to 100,000. Other orders follow that trend."""
+    needed = math.ceil(20 + 10 * math.log(k / 5000, 20) - 1e-9)
+    if method != "bt" or k <= 5000 or order >= needed:
+        return None
+    return (
+        f"order {order} is too low for grid {k:,}: the boundary layer takes more of the singular values as the grid "
+        f"gets finer, and the output error is likely to be above 1e-2. Use --order {needed} or more, and simulate."
+    )

@@ -16,7 +16,7 @@ from support import unlifted
 from support.dense import reduced_response, relative_error
 from support.reference import COMPUTED
 
-CASES = ("20:5000", "20:10000", "20:20000", "30:5000", "30:50000", "30:100000", "30:200000")
+CASES = ("20:5000", "20:6000", "30:5000", "30:50000", "30:100000", "30:125000")
 
 
 def error(rom, u, exact):

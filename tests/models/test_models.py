@@ -64,6 +64,16 @@ def test_burgers(k, dim):
     check(y, [v[np.ix_(*[(x > 0.6) & (x < 0.8)] * dim)].mean()])
 
 
+@pytest.mark.serial
+def test_chafee_infante_warns_where_the_order_is_too_low_for_the_grid():
+    for grid, enough in ((100_000, 30), (100_001, 31)):
+        with qbhpc.builtin_model("chafee-infante", grid=grid) as system:
+            assert system._caveat("bt", enough) is None
+            assert f"--order {enough} " in system._caveat("bt", enough - 1)
+    with qbhpc.builtin_model("chafee-infante", grid=6000) as system:
+        assert "too low for grid 6,000" in qbhpc.balanced_truncation(system, 2).report["warnings"][0]
+
+
 @pytest.mark.parametrize(
     ("name", "size", "cause"),
     [
