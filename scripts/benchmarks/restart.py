@@ -47,14 +47,15 @@ def kills():
     row(len(differences), resumed, f"{max(differences):.0e}")
 
 
-def resume():
-    with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
-        arguments = (*burgers(300), "--checkpoint-interval", 4, "--checkpoint")
-        whole = reduce(*arguments, first, ranks=2).seconds
-        kill_after(0.7 * whole, *arguments, second, ranks=2)
-        rest = reduce(*arguments, second, ranks=2).seconds
-    header("Whole run, saving every 4 s", "Killed after", "Rest of the run", "Share of a run")
-    row(f"{whole:.1f} s", f"{0.7 * whole:.1f} s", f"{rest:.1f} s", f"{rest / whole:.0%}")
+def resume(intervals=(2, 4)):
+    header("Interval", "Whole run", "Killed after", "Rest of the run", "Share of a run")
+    for interval in intervals:
+        with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
+            arguments = (*burgers(300), "--checkpoint-interval", interval, "--checkpoint")
+            whole = reduce(*arguments, first, ranks=2).seconds
+            kill_after(0.7 * whole, *arguments, second, ranks=2)
+            rest = reduce(*arguments, second, ranks=2).seconds
+        row(f"{interval} s", f"{whole:.1f} s", f"{0.7 * whole:.1f} s", f"{rest:.1f} s", f"{rest / whole:.0%}")
 
 
 def cost():
