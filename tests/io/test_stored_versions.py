@@ -3,6 +3,7 @@
 All are of the Burgers model in one dimension on grid 12, reduced to order 3.
 """
 
+import json
 import shutil
 from pathlib import Path
 
@@ -47,3 +48,16 @@ def test_a_checkpoint_from_within_a_cycle_resumes(folder, burgers, comm, shared_
         result = qbhpc.balanced_truncation(burgers, 3)
     assert "Hessian products" not in result.report["phases"]
     assert_allclose(result.singular_values[:3], qbhpc.load_rom(folder / "rom.npz").singular_values[:3], rtol=1e-4)
+
+
+def test_a_report_can_be_plotted(folder):
+    stored, rom = json.loads((folder / "report.json").read_text()), qbhpc.load_rom(folder / "rom.npz")
+    assert_allclose(stored["singular_values"][:3], rom.singular_values[:3], rtol=1e-4)
+    figure = qbhpc.plot_reduction(qbhpc.Reduction(rom, *load_bases(folder / "bases.npz"), stored))
+    assert_allclose(figure.axes[3].lines[0].get_ydata(), np.ravel(stored["validation"][0]["y_full"]))
+
+
+def test_stored_states_are_those_of_the_stored_model(folder):
+    stored, rom = np.load(folder / "states.npz"), qbhpc.load_rom(folder / "rom.npz")
+    states = qbhpc.simulate_rom(rom, 0.1, 1.0, samples=5).reconstruct(load_bases(folder / "bases.npz")[0])
+    assert_allclose(stored["x"], states, atol=1e-6)
