@@ -15,11 +15,8 @@ endif
 py.extension_module('_qbhpc_kernels', 'qbhpc/linalg/kernels.c', c_args: c_args, install: true)
 
 if get_option('python_sources')
-  install_subdir('qbhpc', install_dir: py.get_install_dir(),
-                 exclude_files: ['linalg/kernels.c'],
-                 exclude_directories: ['__pycache__', 'analysis/__pycache__', 'checkpoints/__pycache__',
-                                       'cli/__pycache__',
-                                       'gramians/__pycache__', 'io/__pycache__', 'linalg/__pycache__',
-                                       'models/__pycache__', 'reductors/__pycache__',
-                                       'runtime/__pycache__', 'systems/__pycache__'])
+  listing = 'import pathlib; print(*pathlib.Path("qbhpc").rglob("*.py"), "qbhpc/py.typed")'
+  py.install_sources(run_command(py, '-c', f'import os, sys; os.chdir(sys.argv[1]); @listing@',
+                                 meson.current_source_dir(), check: true).stdout().split(),
+                     preserve_path: true)
 endif

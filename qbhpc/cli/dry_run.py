@@ -3,8 +3,9 @@
 import argparse
 
 from qbhpc.cli.solver_arguments import solver_options
-from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_STEPS, DEFAULT_ORDER
-from qbhpc.gramians.truncated import shift_cycles
+from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_ORDER
+from qbhpc.lyapunov.cycles import shift_cycles
+from qbhpc.lyapunov.limits import DEFAULT_MAX_STEPS
 from qbhpc.reductors.sizing import estimate_memory
 from qbhpc.runtime.collective import maximum
 from qbhpc.runtime.monitor import monitored

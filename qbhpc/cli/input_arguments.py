@@ -10,7 +10,7 @@ from qbhpc.runtime.checks import check_number
 from qbhpc.runtime.errors import InputError
 
 if TYPE_CHECKING:
-    from qbhpc.analysis.signals import Signal
+    from qbhpc.simulation.signals import Signal
 
 _HELP = (
     "a formula in t for each of the system's inputs, such as '5*t*exp(-t)'; a CSV file with the columns "
@@ -26,8 +26,8 @@ def add_input_arguments(group: Any, more_help: str) -> None:
 
 def check_input_arguments(options: argparse.Namespace) -> None:
     """Refuse a bad formula before a large system is read."""
-    from qbhpc.analysis.expressions import parse_expression
-    from qbhpc.analysis.signals import names_a_file
+    from qbhpc.simulation.expressions import parse_expression
+    from qbhpc.simulation.signals import names_a_file
 
     if options.t_end is not None:
         check_number("the end time", options.t_end, 0)
@@ -48,7 +48,7 @@ def own_inputs(model: str | None) -> list[list[str]]:
 
 def read_signals(groups: list[list[str]], inputs: int, model: str | None) -> list["Signal"]:
     """One signal a test. Formulas are taken `inputs` at a time; a file or model:K is a whole test."""
-    from qbhpc.analysis.signals import as_signal, names_a_file
+    from qbhpc.simulation.signals import as_signal, names_a_file
 
     tests: list[list[str]] = []
     for words in groups:

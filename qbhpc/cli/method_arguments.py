@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from qbhpc.cli.progress import say
 from qbhpc.cli.solver_arguments import solver_options
-from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_ITERATIONS, DEFAULT_MAX_STEPS, DEFAULT_ORDER, Goal
+from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_ITERATIONS, DEFAULT_ORDER, Goal
+from qbhpc.lyapunov.limits import DEFAULT_MAX_STEPS
 from qbhpc.reductors.points import checked_points
 from qbhpc.runtime.checks import check_count, check_number
 from qbhpc.runtime.errors import InputError, NumericalError
@@ -130,8 +131,8 @@ def _with_h2_error(system: "QBSystem", result: "Reduction", options: argparse.Na
     """With the truncated H2 error in its report, if that was asked for. Collective."""
     if not options.h2_error:
         return result
-    from qbhpc.analysis.h2 import measure
     from qbhpc.runtime.monitor import monitored, warn
+    from qbhpc.validation.h2 import measure
 
     h2 = None
     with monitored(system.comm) as monitor:

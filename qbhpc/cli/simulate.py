@@ -10,10 +10,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qbhpc.analysis.comparison import compare
-from qbhpc.analysis.plots import check_plot_path, plot_responses
-from qbhpc.analysis.schedule import DEFAULT_RTOL, DEFAULT_SAMPLES, Schedule, check_run
-from qbhpc.analysis.trajectory import Trajectory
 from qbhpc.cli.input_arguments import add_input_arguments, check_input_arguments, end_time, own_inputs, read_signals
 from qbhpc.cli.parsing import Parser
 from qbhpc.cli.progress import say
@@ -25,7 +21,11 @@ from qbhpc.models.catalogue import MODELS
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.errors import InputError, NumericalError
 from qbhpc.runtime.files import check_writable
+from qbhpc.simulation.schedule import DEFAULT_RTOL, DEFAULT_SAMPLES, Schedule, check_run
+from qbhpc.simulation.trajectory import Trajectory
 from qbhpc.systems.reduced import ReducedModel
+from qbhpc.validation.comparison import compare
+from qbhpc.validation.plots import check_plot_path, plot_responses
 
 if TYPE_CHECKING:
     from qbhpc.systems.qbsystem import QBSystem
@@ -85,9 +85,9 @@ def _run_with_system(options: argparse.Namespace) -> None:
     # PETSc must have its options before anything imports it.
     from mpi4py import MPI
 
-    from qbhpc.analysis.full_simulation import run_system
     from qbhpc.runtime.collective import collectively
     from qbhpc.runtime.monitor import monitored
+    from qbhpc.simulation.full import run_system
 
     comm, solver = MPI.COMM_WORLD, solver_options(options)
     together = partial(collectively, comm)
@@ -191,7 +191,7 @@ def _schedule(options: argparse.Namespace, inputs: int, model: str | None) -> Sc
 
 def _simulate_reduced(options: argparse.Namespace, job: _Job, schedule: Schedule) -> None:
     if job.rom is not None:
-        from qbhpc.analysis.reduced_simulation import run_rom
+        from qbhpc.simulation.reduced import run_rom
 
         job.reduced = run_rom(job.rom, schedule, options.rtol)
 

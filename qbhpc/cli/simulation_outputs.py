@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from qbhpc.analysis.trajectory import Trajectory
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.files import atomically
+from qbhpc.simulation.trajectory import Trajectory
 
 STATES_VERSION = 1
 

@@ -3,7 +3,7 @@
 import argparse
 import re
 
-from qbhpc.linalg.solver_options import SolverOptions
+from qbhpc.solvers.options import SolverOptions
 
 
 def add_solver_arguments(parser: argparse.ArgumentParser) -> None:

@@ -3,8 +3,8 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from qbhpc.analysis.comparison import Comparison
-    from qbhpc.analysis.trajectory import Trajectory
+    from qbhpc.simulation.trajectory import Trajectory
+    from qbhpc.validation.comparison import Comparison
 
 
 def summarise(report: dict[str, Any], output: str) -> str:

@@ -4,10 +4,10 @@ import argparse
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from qbhpc.analysis.target import DEFAULT_MAX_ORDER, check_target
 from qbhpc.cli.input_arguments import add_input_arguments, check_input_arguments, end_time, own_inputs, read_signals
 from qbhpc.cli.solver_arguments import solver_options
 from qbhpc.runtime.errors import InputError
+from qbhpc.validation.target import DEFAULT_MAX_ORDER, check_target
 
 if TYPE_CHECKING:
     from qbhpc.reductors.reduction import Reduction
@@ -56,7 +56,7 @@ def check_validation_arguments(options: argparse.Namespace) -> None:
     if _simulates(options):
         on_root(MPI.COMM_WORLD, check_input_arguments, options)
     if options.plot is not None:
-        from qbhpc.analysis.plots import check_plot_path
+        from qbhpc.validation.plots import check_plot_path
 
         on_root(MPI.COMM_WORLD, check_plot_path, options.plot)
 
@@ -74,10 +74,10 @@ def reduce_and_validate(
     """Search for the target error, or call `method` and test its model on any inputs given. Collective."""
     if not _simulates(options):
         return method(system, options)
-    from qbhpc.analysis.schedule import DEFAULT_RTOL
-    from qbhpc.analysis.target_error import reduce_to_error
-    from qbhpc.analysis.validation import respond, schedules_for, validated
     from qbhpc.runtime.collective import collectively
+    from qbhpc.simulation.schedule import DEFAULT_RTOL
+    from qbhpc.validation.cases import respond, schedules_for, validated
+    from qbhpc.validation.target_error import reduce_to_error
 
     with collectively(system.comm):
         only_checks = options.target_error is None and options.check_input
@@ -109,8 +109,8 @@ def reduce_and_validate(
 def write_plot(options: argparse.Namespace, system: "QBSystem", result: "Reduction") -> None:
     """Collective."""
     if options.plot is not None:
-        from qbhpc.analysis.plots import plot_reduction
         from qbhpc.runtime.collective import collectively
+        from qbhpc.validation.plots import plot_reduction
 
         with collectively(system.comm):
             if system.comm.rank == 0:

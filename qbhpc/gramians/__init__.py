@@ -1,1 +1,1 @@
-"""Low-rank ADI and the Gramians built on it. Private."""
+"""The equations of the truncated and the full Gramians, and their singular values. Private."""

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from qbhpc.gramians.goal import Goal
-from qbhpc.gramians.hankel import Hankel, Part
-from qbhpc.linalg.pencil import Pencil
+from qbhpc.gramians.hankel import Hankel
+from qbhpc.lyapunov.part import Part
 from qbhpc.runtime.arrays import EPS, Array
+from qbhpc.solvers.pencil import Pencil
 
 # The bound on hidden singular values assumes the worst alignment of two unrelated errors.
 _HIDDEN_SHARE = 0.02

@@ -12,15 +12,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qbhpc.gramians.estimates import decay_rate, largest, product_rows, squared_hessian_norm, squared_norm
-from qbhpc.linalg.pencil import Pencil
-from qbhpc.linalg.shifted import ShiftedSolver
-from qbhpc.linalg.solver_options import SolverOptions
 from qbhpc.linalg.sparse import is_symmetric, local_rows, transposed_rows
-from qbhpc.linalg.spectrum import estimate_spectrum
 from qbhpc.linalg.tall import inner
 from qbhpc.runtime.checks import check_number
 from qbhpc.runtime.collective import on_root
 from qbhpc.runtime.monitor import monitored, phase
+from qbhpc.solvers.options import SolverOptions
+from qbhpc.solvers.pencil import Pencil
+from qbhpc.solvers.shifted import ShiftedSolver
+from qbhpc.solvers.spectrum import estimate_spectrum
 from qbhpc.systems.qbsystem import QBSystem
 
 

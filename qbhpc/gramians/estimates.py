@@ -8,16 +8,16 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from qbhpc.linalg.hessian import DistributedHessian
-from qbhpc.linalg.ksp import Diverged
 from qbhpc.linalg.layout import RowLayout
-from qbhpc.linalg.pencil import Pencil
-from qbhpc.linalg.shifted import ShiftedSolver
-from qbhpc.linalg.solver_options import SolverOptions
 from qbhpc.linalg.sparse import SparseOperator, local_rows, petsc_csr, to_petsc
-from qbhpc.linalg.spectrum import Shell, estimate_spectrum, krylov_schur
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import maximum, total
 from qbhpc.runtime.errors import NumericalError
+from qbhpc.solvers.ksp import Diverged
+from qbhpc.solvers.options import SolverOptions
+from qbhpc.solvers.pencil import Pencil
+from qbhpc.solvers.shifted import ShiftedSolver
+from qbhpc.solvers.spectrum import Shell, estimate_spectrum, krylov_schur
 
 _TOLERANCE = 1e-4
 

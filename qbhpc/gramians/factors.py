@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from qbhpc.gramians.adi import ADI
 from qbhpc.gramians.full import gramian_solver
-from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_ITERATIONS, DEFAULT_MAX_STEPS, Goal
-from qbhpc.gramians.truncated import shift_cycles
-from qbhpc.linalg.solver_options import SolverOptions
+from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_ITERATIONS, Goal
+from qbhpc.lyapunov.adi import ADI
+from qbhpc.lyapunov.cycles import shift_cycles
+from qbhpc.lyapunov.limits import DEFAULT_MAX_STEPS
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.checks import check_count
 from qbhpc.runtime.monitor import monitored
+from qbhpc.solvers.options import SolverOptions
 from qbhpc.systems.qbsystem import QBSystem
 
 

@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 
 from qbhpc.checkpoints.session import milestone, track
-from qbhpc.gramians.adi import ADI
 from qbhpc.gramians.assessment import Assessment, assess
-from qbhpc.gramians.cycles import Cycles
 from qbhpc.gramians.goal import Goal
 from qbhpc.gramians.growth import Growth
 from qbhpc.gramians.sources import linear_iterations, quadratic_iterations
 from qbhpc.gramians.truncated import TruncatedGramians
 from qbhpc.linalg.compression import Factor, finest_tolerance
+from qbhpc.lyapunov.adi import ADI
+from qbhpc.lyapunov.cycles import Cycles
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.monitor import phase, progress

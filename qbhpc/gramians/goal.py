@@ -10,7 +10,6 @@ from qbhpc.runtime.errors import InputError
 
 DEFAULT_ORDER = 20
 DEFAULT_ACCURACY = 1e-4
-DEFAULT_MAX_STEPS = 2000
 DEFAULT_MAX_ITERATIONS = 100
 
 

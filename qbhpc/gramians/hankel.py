@@ -1,37 +1,18 @@
 """The singular values of Xᵀ E Z, and how strongly they depend on what the factors lack."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from qbhpc.linalg.compression import Factor, svd
-from qbhpc.linalg.pencil import Pencil
+from qbhpc.linalg.compression import svd
 from qbhpc.linalg.tall import Tall, inner
+from qbhpc.lyapunov.part import Part
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.collective import maximum, on_root, total
 from qbhpc.runtime.errors import NumericalError
+from qbhpc.solvers.pencil import Pencil
 
 _PROBES = 4
-
-
-@dataclass(frozen=True)
-class Part:
-    """One term, weight² · factor factorᵀ, of a Gramian. `error` is the scaled size of what it lacks.
-
-    `sources` is the number of independent errors of that size, which add up in the Gramian.
-    `response` is the factor that the residuals of inexact solves would give.
-    """
-
-    factor: Factor
-    error: float
-    weight: float = 1.0
-    sources: int = 1
-    response: Array | None = None
-
-    def scale(self) -> Array:
-        """What `error` is relative to in each row. A row of zeros is exact. Collective."""
-        return self.factor.scale() * (self.factor.squares > 0)
 
 
 class Hankel:

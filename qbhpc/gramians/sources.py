@@ -3,10 +3,10 @@
 import numpy as np
 
 from qbhpc.checkpoints.session import pause
-from qbhpc.gramians.adi import ADI
 from qbhpc.linalg.compression import Factor
 from qbhpc.linalg.sparse import SparseOperator
 from qbhpc.linalg.tall import Tall
+from qbhpc.lyapunov.adi import ADI
 from qbhpc.runtime.arrays import Array
 from qbhpc.systems.qbsystem import QBSystem
 

@@ -7,26 +7,19 @@ The two terms are solved for and compressed apart: on fine grids the quadratic o
 would crowd it out.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from qbhpc.checkpoints.session import milestone, track
-from qbhpc.gramians.adi import ADI
 from qbhpc.gramians.assessment import Assessment, assess
-from qbhpc.gramians.cycles import Cycles
 from qbhpc.gramians.goal import DEFAULT_ORDER, Goal
-from qbhpc.gramians.hankel import Part
 from qbhpc.gramians.sources import linear_iterations, quadratic_iterations, sampled_source
 from qbhpc.linalg.compression import finest_tolerance
-from qbhpc.linalg.pencil import Pencil
-from qbhpc.linalg.shifted import ShiftedSolver
-from qbhpc.linalg.solver_options import SolverOptions
-from qbhpc.linalg.spectrum import estimate_spectrum
 from qbhpc.linalg.tall import Tall
-from qbhpc.runtime.checks import check_count, check_number
+from qbhpc.lyapunov.adi import ADI
+from qbhpc.lyapunov.cycles import Cycles
+from qbhpc.lyapunov.part import Part
 from qbhpc.runtime.monitor import phase, progress
 from qbhpc.systems.qbsystem import QBSystem
 
@@ -40,22 +33,6 @@ _NEAR = 12
 _SOURCES = 4
 # The targets are guesses until then, so a first assessment comes when a row is typically this accurate.
 _FIRST_LOOK = 3e-4
-
-
-@contextmanager
-def shift_cycles(
-    system: QBSystem, shift: float | None, options: SolverOptions | None, accuracy: float, max_steps: int
-) -> Iterator[Cycles]:
-    """Solvers and shifts for Lyapunov equations with A − shift·E, freed after the block. Collective."""
-    shift = system.shift if shift is None else shift
-    check_number("the shift", shift)
-    check_count("the step limit", max_steps)
-    with phase("analysis"):
-        solver = ShiftedSolver(Pencil(system._A, system._E, float(shift)), options or SolverOptions(), system.is_linear)
-    with solver:
-        with phase("spectrum"):
-            spectrum = estimate_spectrum(solver)
-        yield Cycles(solver, spectrum, accuracy, max_steps)
 
 
 def _tolerance_for(assessment: Assessment) -> float:

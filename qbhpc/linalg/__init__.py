@@ -1,1 +1,1 @@
-"""Row-distributed tall matrices, their compression, shifted solves and the Hessian. Private."""
+"""Row layouts, tall matrices and their compression, sparse products and the Hessian. Private."""

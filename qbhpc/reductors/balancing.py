@@ -7,13 +7,14 @@ import numpy as np
 
 from qbhpc.gramians.assessment import Assessment
 from qbhpc.gramians.full import gramian_solver
-from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_ITERATIONS, DEFAULT_MAX_STEPS, Goal
-from qbhpc.gramians.truncated import shift_cycles
-from qbhpc.linalg.solver_options import SolverOptions
+from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_ITERATIONS, Goal
+from qbhpc.lyapunov.cycles import shift_cycles
+from qbhpc.lyapunov.limits import DEFAULT_MAX_STEPS
 from qbhpc.reductors.reduction import Reduction, conclude
 from qbhpc.runtime.checks import check_choice, check_count
 from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.monitor import monitored, phase, warn
+from qbhpc.solvers.options import SolverOptions
 from qbhpc.systems.qbsystem import QBSystem
 
 

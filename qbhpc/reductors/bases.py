@@ -4,11 +4,11 @@ import numpy as np
 
 from qbhpc.linalg.compression import leading_directions, orthonormal_basis, svd
 from qbhpc.linalg.layout import RowLayout
-from qbhpc.linalg.pencil import Pencil
 from qbhpc.linalg.tall import Tall, inner, row_squares
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import on_root, total
 from qbhpc.runtime.errors import NumericalError
+from qbhpc.solvers.pencil import Pencil
 
 # What is left of a unit vector below this is the round-off of its solve, and would differ between runs.
 _DEPENDENT = 1e-13

@@ -1,11 +1,12 @@
 """Linear IRKA: tangential interpolation at the mirror images of the reduced model's own poles."""
 
-from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_ITERATIONS, DEFAULT_MAX_STEPS, Goal
-from qbhpc.linalg.solver_options import SolverOptions
+from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_ITERATIONS, Goal
+from qbhpc.lyapunov.limits import DEFAULT_MAX_STEPS
 from qbhpc.reductors.pole_iteration import linear_part
 from qbhpc.reductors.reduction import Reduction, conclude
 from qbhpc.reductors.tqb_irka import settled_bases
 from qbhpc.runtime.monitor import monitored
+from qbhpc.solvers.options import SolverOptions
 from qbhpc.systems.qbsystem import QBSystem
 
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from qbhpc.linalg.shifted import ShiftedSolver
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.errors import NumericalError
+from qbhpc.solvers.shifted import ShiftedSolver
 from qbhpc.systems.reduced import ReducedModel
 
 

@@ -12,16 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_ITERATIONS, DEFAULT_MAX_STEPS, Goal
-from qbhpc.gramians.truncated import shift_cycles
+from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_ITERATIONS, Goal
 from qbhpc.linalg.hessian import DistributedHessian
-from qbhpc.linalg.pencil import Pencil
-from qbhpc.linalg.shifted import ShiftedSolver
-from qbhpc.linalg.solver_group import SingularShift
-from qbhpc.linalg.solver_options import SolverOptions
 from qbhpc.linalg.sparse import SparseOperator
-from qbhpc.linalg.spectrum import estimate_spectrum
 from qbhpc.linalg.tall import inner
+from qbhpc.lyapunov.cycles import shift_cycles
+from qbhpc.lyapunov.limits import DEFAULT_MAX_STEPS
 from qbhpc.reductors.bases import paired, span
 from qbhpc.reductors.modal import complex_columns, real_columns, with_conjugates
 from qbhpc.reductors.points import checked_points
@@ -32,6 +28,11 @@ from qbhpc.runtime.checks import check_count
 from qbhpc.runtime.collective import on_root
 from qbhpc.runtime.errors import InputError, NumericalError
 from qbhpc.runtime.monitor import monitored, phase, warn
+from qbhpc.solvers.group import SingularShift
+from qbhpc.solvers.options import SolverOptions
+from qbhpc.solvers.pencil import Pencil
+from qbhpc.solvers.shifted import ShiftedSolver
+from qbhpc.solvers.spectrum import estimate_spectrum
 from qbhpc.systems.qbsystem import QBSystem
 
 

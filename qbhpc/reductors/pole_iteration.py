@@ -14,15 +14,10 @@ from typing import Any
 import numpy as np
 
 from qbhpc.checkpoints.session import pause, track
-from qbhpc.gramians.cycles import Cycles
 from qbhpc.gramians.goal import Goal
 from qbhpc.gramians.truncated import TruncatedGramians
-from qbhpc.linalg.pencil import Pencil
-from qbhpc.linalg.shifted import ShiftedSolver
-from qbhpc.linalg.solver_group import SingularShift
-from qbhpc.linalg.solver_options import SolverOptions
 from qbhpc.linalg.sparse import SparseOperator
-from qbhpc.linalg.spectrum import unstable
+from qbhpc.lyapunov.cycles import Cycles
 from qbhpc.reductors.bases import between, paired, span, widened
 from qbhpc.reductors.modal import Modal
 from qbhpc.reductors.projection import biorthogonalise, project
@@ -30,6 +25,11 @@ from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import on_root
 from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.monitor import phase, progress
+from qbhpc.solvers.group import SingularShift
+from qbhpc.solvers.options import SolverOptions
+from qbhpc.solvers.pencil import Pencil
+from qbhpc.solvers.shifted import ShiftedSolver
+from qbhpc.solvers.spectrum import unstable
 from qbhpc.systems.qbsystem import QBSystem
 
 # Of the singular values behind the first model, which is only a guess.

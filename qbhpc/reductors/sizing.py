@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from qbhpc.gramians.cycles import Cycles
 from qbhpc.linalg.sparse import local_rows
+from qbhpc.lyapunov.cycles import Cycles
 from qbhpc.runtime.collective import total
 from qbhpc.systems.qbsystem import QBSystem
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_ITERATIONS, DEFAULT_MAX_STEPS, DEFAULT_ORDER, Goal
-from qbhpc.gramians.truncated import shift_cycles
-from qbhpc.linalg.solver_options import SolverOptions
+from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_ITERATIONS, DEFAULT_ORDER, Goal
+from qbhpc.lyapunov.cycles import shift_cycles
+from qbhpc.lyapunov.limits import DEFAULT_MAX_STEPS
 from qbhpc.reductors.modal import with_conjugates
 from qbhpc.reductors.pole_iteration import START_ACCURACY, settle
 from qbhpc.reductors.reduction import Reduction, conclude
@@ -12,6 +12,7 @@ from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.checks import check_count
 from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.monitor import monitored, warn
+from qbhpc.solvers.options import SolverOptions
 from qbhpc.systems.qbsystem import QBSystem
 
 

@@ -1,1 +1,1 @@
-"""Errors, collective decisions, progress, timers, threads and checkpoints. Private."""
+"""Errors, collective decisions, progress, timers, threads and atomic files. Private."""

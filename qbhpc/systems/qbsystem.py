@@ -17,7 +17,6 @@ from qbhpc.runtime.collective import anywhere, collectively, total
 from qbhpc.runtime.errors import InputError
 from qbhpc.runtime.installation import check_petsc
 from qbhpc.systems.conversion import Entries, check_alike, distribute_hessian, entries_of, shape_text
-from qbhpc.systems.pymor_models import pymor_matrices
 
 
 class QBSystem:
@@ -80,6 +79,8 @@ class QBSystem:
     @classmethod
     def from_pymor(cls, model: Any, *, mu: Any = None, comm: MPI.Comm | None = None) -> "QBSystem":
         """From a pyMOR LTIModel or BilinearModel that every rank holds, at the parameter values `mu`. Collective."""
+        from qbhpc.adapters.pymor_models import pymor_matrices
+
         comm = MPI.COMM_WORLD if comm is None else comm
         with collectively(comm):
             matrices = pymor_matrices(model, mu)

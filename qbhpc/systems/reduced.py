@@ -7,7 +7,6 @@ import numpy as np
 
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.errors import InputError
-from qbhpc.systems.pymor_models import pymor_model
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -75,7 +74,13 @@ class ReducedModel:
 
     def to_pymor(self) -> Any:
         """A pyMOR LTIModel, or a BilinearModel if N is not zero. H must be zero."""
-        return pymor_model(self)
+        from qbhpc.adapters.pymor_models import pymor_model
+
+        if self.H.any():
+            raise InputError(
+                "pyMOR has no model with a quadratic term. Only linear and bilinear models can be converted."
+            )
+        return pymor_model(self.A, self.N, self.B, self.C, self.D)
 
     def __repr__(self) -> str:
         return f"<ReducedModel: order {self.order}, {self.inputs} inputs, {self.outputs} outputs>"

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from support import dense as oracle
 
 import qbhpc
-from qbhpc.linalg.pencil import Pencil
-from qbhpc.linalg.shifted import ShiftedSolver
 from qbhpc.runtime.memory import resident_memory
+from qbhpc.solvers.pencil import Pencil
+from qbhpc.solvers.shifted import ShiftedSolver
 
 
 def reduce(A, order=None, options=None, **matrices):

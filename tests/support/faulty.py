@@ -27,8 +27,8 @@ def strike(now):
 
 def run_with_fault(options):
     from qbhpc.checkpoints import session
-    from qbhpc.linalg.solver_group import SolverGroup
     from qbhpc.runtime import monitor
+    from qbhpc.solvers.group import SolverGroup
 
     pauses, pause, announce = itertools.count(1), session._Session.pause, monitor._announce
     session._Session.pause = lambda self, due: (strike(str(next(pauses))), pause(self, due))

@@ -1,1 +1,0 @@
-"""Time integration, errors, stability, energy bounds and plots. Private."""

@@ -1,0 +1,78 @@
+"""The low-rank Lyapunov solver as a call of its own."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from qbhpc.linalg.tall import Tall
+from qbhpc.lyapunov.adi import ADI
+from qbhpc.lyapunov.cycles import shift_cycles
+from qbhpc.lyapunov.limits import DEFAULT_MAX_STEPS
+from qbhpc.runtime.arrays import EPS, Array
+from qbhpc.runtime.checks import check_number
+from qbhpc.runtime.errors import NumericalError
+from qbhpc.runtime.monitor import monitored, phase, warn
+from qbhpc.solvers.options import SolverOptions
+from qbhpc.solvers.spectrum import Unstable
+from qbhpc.systems.conversion import entries_of
+from qbhpc.systems.qbsystem import QBSystem
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LyapunovSolution:
+    """P = Z Zᵀ. Z holds this rank's `rows`. `report` has the steps, the residual and its history."""
+
+    Z: Array
+    rows: range
+    report: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return f"<LyapunovSolution: a factor of {self.Z.shape[1]} columns>"
+
+
+def solve_lyapunov(
+    A: Any,
+    B: Any,
+    *,
+    E: Any = None,
+    transposed: bool = False,
+    accuracy: float = 1e-10,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    solver: SolverOptions | None = None,
+    comm: MPI.Comm | None = None,
+) -> LyapunovSolution:
+    """Solve A P Eᵀ + E P Aᵀ + B Bᵀ = 0, or transposed Aᵀ P E + Eᵀ P A + B Bᵀ = 0, by low-rank ADI. Collective.
+
+    The matrices and `comm` are as for `QBSystem`, and B has n rows in both cases. (A, E) must be stable.
+    accuracy: the error allowed in P_ij, relative to √(P_ii P_jj), as the iteration estimates it.
+    """
+    check_number("the accuracy", accuracy, 0, 1)
+    comm = A.getComm().tompi4py() if isinstance(A, PETSc.Mat) and A else MPI.COMM_WORLD if comm is None else comm
+    rhs = entries_of("B", B, comm)
+    outputs = rhs.transposed() if len(rhs.shape) == 2 else rhs
+    with (
+        monitored(comm),
+        _without_shift_advice(),
+        QBSystem(A=A, B=rhs, C=outputs, E=E, comm=comm) as system,
+        shift_cycles(system, 0.0, solver, accuracy, max_steps) as cycles,
+    ):
+        with phase("Lyapunov equation"):
+            adi = ADI(Tall(system._layout, [system._B.copy()]), transposed, accuracy**0.5 / 10)
+            cycles.converge([adi])
+        error = adi.error**2 + EPS * cycles.spectrum.stiffness / 4
+        if error > 2 * accuracy:
+            warn(f"the solution may be off by {error:.1g}, relative, not {accuracy:g}: the equation is too stiff.")
+        report = {**adi.summary(), "error": float(error), "solver": cycles.solver.summary()}
+        return LyapunovSolution(adi.Z.rows(), system.rows, report)
+
+
+@contextmanager
+def _without_shift_advice() -> Iterator[None]:
+    try:
+        yield
+    except Unstable as error:
+        raise NumericalError(f"{str(error).splitlines()[0]} The equation needs a stable pencil.") from None

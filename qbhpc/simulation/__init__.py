@@ -1,0 +1,1 @@
+"""Input signals, and the time integration of full and reduced models. Private."""

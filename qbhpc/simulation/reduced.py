@@ -1,0 +1,195 @@
+"""Simulating a reduced model with SciPy. Needs neither MPI nor PETSc."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy.integrate import LSODA, Radau
+
+from qbhpc.runtime.arrays import EPS, Array
+from qbhpc.runtime.errors import InputError
+from qbhpc.simulation.growth import Growth, finer_floor
+from qbhpc.simulation.schedule import DEFAULT_RTOL, DEFAULT_SAMPLES, Schedule, Segment, check_run
+from qbhpc.simulation.signals import as_signal
+from qbhpc.simulation.trajectory import Trajectory
+from qbhpc.systems.reduced import ReducedModel
+
+Watch = Callable[[int, Array], None]
+
+_WATCH_INTERVAL = 20
+_STIFFNESS_CHECK = 1000
+_MOST_STEPS_A_THOUSANDTH = 50_000
+# States below this part of the expected size are controlled absolutely.
+_FLOOR = 0.05
+
+
+def simulate_rom(
+    rom: ReducedModel,
+    u: Any,
+    t_end: float | None = None,
+    *,
+    samples: int = DEFAULT_SAMPLES,
+    rtol: float = DEFAULT_RTOL,
+    initial_state: Any = None,
+) -> Trajectory:
+    """Integrate a reduced model from t = 0 by LSODA, with its exact Jacobian. Not collective.
+
+    u: a formula in t or a number for each input, the path of a CSV file of samples, or a function of t.
+    t_end: may be left out for a CSV file, whose last time it then is.
+    samples: the number of equally spaced times in the result, both ends included.
+    rtol: the error allowed in one step, relative to the state.
+    initial_state: the reduced state at t = 0, by default zero.
+    """
+    if not isinstance(rom, ReducedModel):
+        raise InputError(f"simulate_rom takes a ReducedModel, such as a result's .rom, not a {type(rom).__name__}.")
+    check_run(samples, rtol)
+    start = np.zeros(rom.order) if initial_state is None else np.asarray(initial_state)
+    if start.shape != (rom.order,) or start.dtype.kind not in "biuf" or not np.isfinite(start).all():
+        raise InputError(f"the initial state must be {rom.order} finite real numbers.")
+    return run_rom(rom, Schedule(as_signal(u, rom.inputs), t_end, samples), rtol, start.astype(float))
+
+
+def run_rom(
+    rom: ReducedModel, schedule: Schedule, rtol: float, start: Array | None = None, watch: Watch | None = None
+) -> Trajectory:
+    """`watch` is given the steps and the sampled states so far, now and then, and may raise to give up."""
+    started = time.perf_counter()
+    start = np.zeros(rom.order) if start is None else start
+    weights = np.abs(rom.C) / np.maximum(np.abs(rom.C).sum(axis=1, keepdims=True), 1e-300)
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        floor: float | None = _FLOOR * _expected_size(rom, schedule, start)
+        while floor is not None:
+            run = _Run(rom, schedule, rtol, floor, watch)
+            blow_up = run.integrate(start)
+            floor = None if blow_up is not None else finer_floor(floor, run.growth.peak, weights @ run.peaks)
+        y = run.x @ rom.C.T + schedule.u @ rom.D.T
+    seconds = time.perf_counter() - started
+    return Trajectory(t=schedule.times, u=schedule.u, y=y, x=run.x, blow_up=blow_up, steps=run.steps, seconds=seconds)
+
+
+def _expected_size(rom: ReducedModel, schedule: Schedule, start: Array) -> float:
+    """From one long implicit step of the linear part."""
+    rate = 10 / schedule.t_end
+    forced = rom.B * schedule.peaks
+    try:
+        size = np.abs(np.linalg.solve(rate * np.eye(rom.order) - rom.A, forced)).max()
+    except np.linalg.LinAlgError:
+        size = np.abs(forced).max() / rate
+    return float(max(size, np.abs(start).max())) or 1.0
+
+
+class _Run:
+    """One integration. States smaller than `floor` are allowed the error rtol·floor."""
+
+    def __init__(self, rom: ReducedModel, schedule: Schedule, rtol: float, floor: float, watch: Watch | None) -> None:
+        r = rom.order
+        self._schedule, self._rtol, self._floor, self._watch = schedule, rtol, floor, watch
+        cube = rom.H.reshape(r, r, r)
+        cube = (cube + cube.transpose(0, 2, 1)) / 2
+        # x' = Σ_k z_k (T[:, k, :] x + forcing[:, k]) for z = (u, 1, x): two BLAS calls, whatever the terms.
+        slices = [rom.N.transpose(1, 0, 2), rom.A[:, None], *([cube] if cube.any() else [])]
+        self._tensor = np.ascontiguousarray(np.concatenate(slices, axis=1))
+        self._flat, self._B, self._inputs = self._tensor.reshape(-1, r), rom.B, rom.inputs
+        self._z = np.ones(rom.inputs + 1 + r)
+        self._used = self._z[: self._tensor.shape[1]]
+        self._segment = Segment(0.0, schedule.t_end)
+        self.x = np.full((len(schedule.times), r), np.nan)
+        self.growth, self.peaks, self.steps = Growth(), np.zeros(r), 0
+        self._milestone = (0, 0.0)
+
+    def integrate(self, x: Array) -> float | None:
+        """Fill in the samples, and return the time of a blow-up."""
+        times, done = self._schedule.times, 0
+        upcoming = [*times.tolist(), math.inf]
+        for segment in self._schedule.segments:
+            due = int(times.searchsorted(segment.start, side="right"))
+            self.x[done:due], done = x, max(done, due)
+            self._segment, t = segment, segment.start
+            for solver in self._steps(x):
+                if solver is None or self._creeps(t):
+                    return self.growth.stalled(t, "reduced")
+                x, t = solver.y, segment.start + solver.t
+                sizes = np.abs(x)
+                if self.growth.explodes(t, sizes.max()):
+                    return t
+                np.maximum(self.peaks, sizes, out=self.peaks)
+                if upcoming[done] <= t:
+                    due = int(times.searchsorted(t, side="right"))
+                    self.x[done:due], done = solver.dense_output()(times[done:due] - segment.start).T, due
+                if self._watch is not None and self.steps % _WATCH_INTERVAL == 0:
+                    self._watch(self.steps, self.x[:done])
+        self.x[done:] = x
+        return None
+
+    def _creeps(self, t: float) -> bool:
+        """Round-off in a badly scaled model can hold the steps at a size that would never reach the end."""
+        steps, time = self._milestone
+        if t - time > 1e-3 * self._schedule.t_end:
+            self._milestone = (self.steps, t)
+        return self.steps - steps > _MOST_STEPS_A_THOUSANDTH
+
+    def _steps(self, x: Array) -> Iterator[Any]:
+        """The solver after each step of the segment, or None if it can go no further."""
+        start, length, t = self._segment.start, self._segment.length, 0.0
+        method, jacobians = LSODA, 0
+        solver = self._solver(method, t, x, length)
+        while t < length:
+            reach = self._schedule.reach(start + t) - start
+            solver.step()
+            self.steps += 1
+            if solver.status == "failed" or not np.isfinite(solver.y).all() or _too_short(solver, t):
+                if method is Radau:
+                    yield None
+                    return
+                method = Radau
+                solver = self._solver(method, t, x, length)
+            elif solver.t > reach > t:
+                solver = self._solver(method, t, x, reach)
+            else:
+                yield solver
+                step, t, x = solver.t - t, solver.t, solver.y
+                if method is LSODA and self.steps % _STIFFNESS_CHECK == 0:
+                    # LSODA now and then fails to notice stiffness, and creeps on with its explicit method.
+                    if solver.njev == jacobians and step * -np.linalg.eigvals(self._jacobian(t, x)).real.min() > 0.2:
+                        method = Radau
+                    jacobians = solver.njev
+                if t < length and (solver.status == "finished" or not isinstance(solver, method)):
+                    solver = self._solver(method, t, x, length)
+
+    def _solver(self, method: Any, t: float, x: Array, bound: float) -> Any:
+        if bound > self._segment.length * (1 - 1e-12):
+            bound = self._segment.length
+        # LSODA's own first step ignores the Jacobian, and its explicit start then fails on stiff models.
+        first = min(bound - t, 1e-3 * self._schedule.longest_step, 0.1 / np.abs(self._jacobian(t, x)).sum(axis=1).max())
+        return method(
+            self._rate,
+            t,
+            x.copy(),
+            bound,
+            jac=self._jacobian,
+            rtol=self._rtol,
+            atol=self._rtol * self._floor,
+            first_step=min(max(first, 1e3 * EPS * t), bound - t),
+            max_step=self._schedule.longest_step,
+        )
+
+    def _load(self, t: float, x: Array) -> None:
+        self._z[: self._inputs] = self._schedule.signal.at(min(self._segment.start + t, self._segment.stop))
+        self._z[self._inputs + 1 :] = x
+
+    def _rate(self, t: float, x: Array) -> Array:
+        self._load(t, x)
+        return self._flat.dot(x).reshape(len(x), -1).dot(self._used) + self._B.dot(self._z[: self._inputs])
+
+    def _jacobian(self, t: float, x: Array) -> Array:
+        self._load(t, x)
+        self._z[self._inputs + 1 :] *= 2
+        return self._used @ self._tensor
+
+
+def _too_short(solver: Any, t: float) -> bool:
+    return solver.status == "running" and solver.t - t <= 50 * EPS * t

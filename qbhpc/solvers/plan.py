@@ -1,0 +1,141 @@
+"""Choosing between direct and iterative solves, and sizing the solver groups."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from qbhpc.linalg import kernels
+from qbhpc.linalg.layout import RowLayout
+from qbhpc.linalg.sparse import to_petsc
+from qbhpc.runtime.arrays import Array
+from qbhpc.runtime.collective import collectively, total
+from qbhpc.runtime.errors import InputError
+from qbhpc.runtime.memory import memory_per_rank
+from qbhpc.runtime.monitor import timed, warn
+from qbhpc.solvers.ksp import MULTIGRID_BYTES_PER_ENTRY, direct_packages
+from qbhpc.solvers.options import SolverOptions
+from qbhpc.solvers.pencil import Pencil
+
+# Multigrid wins once a factorisation costs more flops than this for each entry of the matrix.
+# A 2-D grid of a million states stays below the limit; a 3-D one passes it at a few ten thousand.
+_MOST_FLOPS_PER_ENTRY = 1.2e4
+# Below this, a second ordering costs more to find than it can save.
+_FLOPS_PER_ENTRY_FOR_DISSECTION = 1e3
+# Up to this, the numerical part of a factorisation costs about as much as its symbolic part, or less.
+_FLOPS_PER_FILL_FOR_RECYCLING = 200
+_ANALYSIS_BYTES_PER_ENTRY = 50
+_TYPICAL_SHIFTS = 10
+
+
+@dataclass(frozen=True)
+class SolverPlan:
+    """`solver_bytes` is the estimate for one shift, over its whole group; 0 where nothing is known.
+
+    With `recycles`, a group keeps one factorisation, whose analysis serves every shift in turn.
+    """
+
+    iterative: bool
+    groups: int
+    budget: int
+    solver_bytes: int = 0
+    ordering: Array | None = None
+    recycles: bool = False
+    fallback: "SolverPlan | None" = None
+
+
+def plan_solves(pencil: Pencil, options: SolverOptions, brief: bool = False) -> SolverPlan:
+    """`brief` says that each shift will be wanted only a few times. Collective."""
+    comm = pencil.layout.comm
+    if (options.groups or 1) > comm.size:
+        raise InputError(f"{options.groups} solver groups need as many ranks, but there are {comm.size}.")
+    available = memory_per_rank(comm)
+    budget = options.memory or available // 3
+    pattern = abs(pencil.rows("A")) + abs(pencil.rows("E"))
+    entries = int(total(comm, pattern.nnz))
+
+    hierarchy = MULTIGRID_BYTES_PER_ENTRY * entries
+    all_shifts = hierarchy * math.ceil(_TYPICAL_SHIFTS / comm.size)
+    iterative = SolverPlan(True, options.groups or _groups(comm.size, all_shifts, budget), budget, hierarchy)
+    if options.kind == "iterative":
+        return iterative
+
+    distributed = options.groups is not None and options.groups < comm.size
+    if distributed or _ANALYSIS_BYTES_PER_ENTRY * entries > available:
+        if options.kind == "auto" and not distributed:
+            return iterative
+        return _checked(SolverPlan(False, options.groups or 1, budget), comm.size)
+
+    # A factor that outgrows all ranks together needs no exact count.
+    ordering, fill, flops = _analyse(pencil, pattern, max(budget, available) * comm.size // 12)
+    size = (12 if pencil.symmetric else 24) * fill + 40 * pencil.layout.n
+    groups = options.groups or _groups(comm.size, size, budget)
+    recycles = brief and pencil.symmetric and flops < _FLOPS_PER_FILL_FOR_RECYCLING * fill
+    direct = SolverPlan(False, groups, budget, size, None, recycles)
+    fits = size * groups <= budget * comm.size
+    possible = groups == comm.size or bool(direct_packages(2))
+    if options.kind == "auto" and not (fits and possible):
+        return iterative
+    if groups == comm.size:
+        with timed("communication"):
+            direct = replace(direct, ordering=comm.bcast(ordering))
+    if options.kind == "auto" and flops > _MOST_FLOPS_PER_ENTRY * entries:
+        return replace(iterative, fallback=direct)
+    if not fits:
+        warn(
+            f"one factorisation needs about {size * groups / comm.size / 1e6:.3g} MB a rank, which is over the "
+            f"budget of {budget / 1e6:.3g} MB. Use more ranks, a larger --memory, or --solver iterative."
+        )
+    return _checked(direct, comm.size)
+
+
+def _groups(ranks: int, size: int, budget: int) -> int:
+    return max(1, ranks // math.ceil(max(size, 1) / budget))
+
+
+def _checked(plan: SolverPlan, ranks: int) -> SolverPlan:
+    if plan.groups < ranks and not direct_packages(2):
+        raise InputError(
+            "this PETSc has neither MUMPS nor SuperLU_DIST, so a factorisation cannot span ranks. "
+            f"Use --groups {ranks} or --solver iterative, or a PETSc configured with MUMPS."
+        )
+    return plan
+
+
+def _analyse(pencil: Pencil, pattern: Any, limit: int) -> tuple[Array, int, float]:
+    """A fill-reducing ordering, on rank 0, with the entries and flops of one triangular factor. Collective."""
+    layout = pencil.layout
+    lengths = layout.gather(np.diff(pattern.indptr))
+    sizes = np.cumsum([0, *layout.comm.allgather(pattern.nnz)])
+    columns = RowLayout(layout.comm, sizes).gather(pattern.indices.astype(np.int32))
+    ordering, cost = np.empty(0, dtype=np.int32), None
+    with collectively(layout.comm), timed("analysis"):
+        if layout.comm.rank == 0:
+            whole = sp.csr_matrix((np.ones(len(columns)), columns, np.append(0, np.cumsum(lengths))), (layout.n,) * 2)
+            whole = whole + sp.identity(layout.n) if pencil.symmetric else whole + whole.T + sp.identity(layout.n)
+            ordering, *cost = _best_ordering(whole, limit)
+    with timed("communication"):
+        fill, flops = layout.comm.bcast(cost)
+    return ordering, fill, flops
+
+
+def _best_ordering(pattern: Any, limit: int) -> tuple[Array, int, float]:
+    matrix = to_petsc(RowLayout.even(pattern.shape[0], MPI.COMM_SELF), pattern)
+    candidates = []
+    for name in ("amd", "nd") if PETSc.Sys.hasExternalPackage("suitesparse") else ("nd", "qmd"):
+        sets = matrix.getOrdering(name)
+        ordering = sets[0].getIndices().copy()
+        for item in sets:
+            item.destroy()
+        counts = kernels.column_counts(pattern[ordering][:, ordering], limit)
+        fill, flops = (limit, math.inf) if counts is None else (int(counts.sum()), float(counts @ counts.astype(float)))
+        candidates.append((ordering, fill, flops))
+        # Quotient minimum degree, unlike the approximate one, is too slow for large graphs.
+        if flops < _FLOPS_PER_ENTRY_FOR_DISSECTION * pattern.nnz or (name == "nd" and pattern.shape[0] > 200_000):
+            break
+    matrix.destroy()
+    return min(candidates, key=lambda candidate: candidate[2])

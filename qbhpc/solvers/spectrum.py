@@ -1,0 +1,173 @@
+"""SLEPc estimates of the ends of a pencil's spectrum, which also expose a singular A or E."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from qbhpc.linalg.layout import RowLayout
+from qbhpc.linalg.sparse import SparseOperator, absolute_row_sums
+from qbhpc.runtime.arrays import EPS, Array
+from qbhpc.runtime.collective import cleaning_up, maximum, total
+from qbhpc.runtime.errors import InputError, NumericalError
+from qbhpc.runtime.monitor import timed
+from qbhpc.solvers.group import SolverGroup
+from qbhpc.solvers.ksp import Singular
+from qbhpc.solvers.shifted import ShiftedSolver
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Estimates of the eigenvalues of least and greatest magnitude.
+
+    `condition` is A's with its rows scaled (Skeel's), and `real` says that all eigenvalues are known to be real.
+    """
+
+    slowest: complex
+    fastest: complex
+    condition: float = np.inf
+    real: bool = False
+
+    @property
+    def stiffness(self) -> float:
+        """How much solves amplify round-off. Rows that are merely large, such as penalties, do not count."""
+        return min(abs(self.fastest) / abs(self.slowest), 4 * self.condition)
+
+
+class Unstable(NumericalError):
+    """Its first line names the eigenvalue, and its second the way out."""
+
+
+def unstable(eigenvalue: complex, shift: float) -> Unstable:
+    """The error for an eigenvalue of (A − shift·E, E) that is not in the left half-plane."""
+    value = eigenvalue + shift
+    if abs(value.real) < 1e-9 * abs(value):
+        value = complex(0, value.imag)
+    name = f"{value.real:.3g} ± {abs(value.imag):.3g}i" if value.imag else f"{float(f'{value.real:.3g}') + 0.0}"
+    advice = 0.05 if value.real <= 0 else float(f"{1.2 * value.real + 0.05:.2g}")
+    return Unstable(
+        f"A has an eigenvalue at {name} (estimated), so the Gramians do not exist"
+        + (f" with the shift {shift:g}.\n" if shift else ".\nLifted models often do. ")
+        + f"Try --shift {advice:g}, which shifts A for the Gramians only."
+    )
+
+
+def estimate_spectrum(solver: ShiftedSolver) -> Spectrum:
+    """Raises if E is singular, or if the slowest or fastest mode is clearly unstable. Collective."""
+    has_mass, shift = solver.pencil.has_mass, solver.pencil.shift
+    jobs: list[Callable[[SolverGroup], tuple[complex, float, Any]]] = [partial(_fastest, has_mass=has_mass), _slowest]
+    (fastest, fast_error, definite), (slowest, slow_error, condition) = solver.run(jobs)
+    if abs(slowest) <= EPS * abs(fastest) and not condition * EPS < 0.01:
+        raise unstable(0j, shift)
+    for value, error in ((slowest, slow_error), (fastest, fast_error)):
+        # The Ritz values of a stable matrix may be unstable until they have converged.
+        if error < 1e-8 and value.real >= 0:
+            raise unstable(value, shift)
+    return Spectrum(slowest, fastest, condition, solver.pencil.symmetric and definite)
+
+
+def _fastest(group: SolverGroup, has_mass: bool) -> tuple[complex, float, bool]:
+    """Also whether E is known to be definite."""
+    layout = group.layout
+    A = SparseOperator(layout, group.combination(1, 0))
+    if not has_mass:
+        return *dominant_eigenvalue(layout, A.__matmul__), True
+    singular = InputError(
+        "E is singular, so this is a differential-algebraic system, which this method does not cover. "
+        "Eliminate the constraints first."
+    )
+    rows = group.combination(0, 1)
+    if maximum(layout.comm, absolute_row_sums(rows) == 0) > 0:
+        raise singular
+    try:
+        mass = group.solver_for(rows)
+    except Singular:
+        raise singular from None
+    with cleaning_up(partial(group.give_back, mass)):
+        # A pivot of round-off's size goes unnoticed, but the solve then cannot recover a known vector.
+        known = layout.random(1, seed=2)
+        if maximum(layout.comm, np.abs(mass.solve(SparseOperator(layout, rows) @ known) - known)) > 1e-2:
+            raise singular
+        return *dominant_eigenvalue(layout, lambda x: mass.solve(A @ x, tolerances=1e-9)), mass.is_definite()
+
+
+def _slowest(group: SolverGroup) -> tuple[complex, float, float]:
+    """Also A's condition."""
+    E, rows = SparseOperator(group.layout, group.combination(0, -1)), group.combination(-1, 0)
+    try:
+        stiffness = group.solver_for(rows)
+    except Singular:
+        return 0j, 0.0, np.inf
+    with cleaning_up(partial(group.give_back, stiffness)):
+        inverse, error = dominant_eigenvalue(group.layout, lambda x: stiffness.solve(E @ x, tolerances=1e-9))
+        # Positive weights are the worst case for a diffusion matrix, and random ones stand in for the others.
+        weights = np.hstack([np.ones((group.layout.local, 1)), group.layout.random(1, seed=4)])
+        images = stiffness.solve(absolute_row_sums(rows)[:, None] * weights, tolerances=1e-6)
+        return 1 / inverse if inverse else complex(np.inf), error, maximum(group.layout.comm, np.abs(images))
+
+
+class Shell:
+    """A linear map on n × 1 blocks, divided by `scale`, as the context of a PETSc Mat."""
+
+    def __init__(self, function: Callable[[Array], Array], scale: float) -> None:
+        self.function, self.scale = function, scale
+        self.error: Exception | None = None
+
+    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        # An exception that passed through SLEPc would come out as a bare error code.
+        try:
+            y.array[:] = self.function(x.array_r[:, None])[:, 0] / self.scale
+        except NumericalError as error:
+            self.error = error
+            x.copy(y)
+
+
+def dominant_eigenvalue(layout: RowLayout, function: Callable[[Array], Array]) -> tuple[complex, float]:
+    """The eigenvalue of largest magnitude of a linear map on n × 1 blocks, and its relative residual.
+
+    Rough, as shifts need no more, unless it looks unstable. Collective.
+    """
+    start = function(1 + layout.random(1, seed=3))
+    scale = maximum(layout.comm, np.abs(start))
+    if scale == 0 or not np.isfinite(scale):
+        return complex(scale), 0.0
+    start = start / scale
+    if total(layout.comm, np.count_nonzero(start)) == layout.n == 1:
+        return complex(total(layout.comm, function(np.ones((layout.local, 1))).sum())), 0.0
+    shell = Shell(function, scale)
+    value, error = krylov_schur(layout, shell, start, basis=8, tolerance=0.1, restarts=4)
+    if value.real >= 0:
+        value, error = krylov_schur(layout, shell, start, basis=24, tolerance=1e-10, restarts=10)
+    return value * scale, error
+
+
+def krylov_schur(
+    layout: RowLayout, shell: Shell, start: Array, basis: int, tolerance: float, restarts: int
+) -> tuple[complex, float]:
+    size = (layout.local, layout.n)
+    matrix = PETSc.Mat().createPython((size, size), shell, comm=layout.comm)
+    matrix.setUp()
+    vector = matrix.createVecRight()
+    vector.array[:] = start[:, 0]
+    eps = SLEPc.EPS().create(layout.comm)
+    # The best Ritz value is wanted whether or not it has converged, and only a monitor sees that.
+    latest = [(0j, np.inf)]
+    try:
+        with timed("analysis"):
+            eps.setOperators(matrix)
+            eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+            eps.setDimensions(1, min(basis, layout.n))
+            eps.setTolerances(tolerance, restarts)
+            eps.setInitialSpace(vector)
+            eps.setMonitor(lambda _, __, ___, values, errors: latest.append((complex(values[0]), errors[0])))
+            eps.solve()
+    finally:
+        for item in (eps, vector, matrix):
+            item.destroy()
+    if shell.error is not None:
+        raise shell.error
+    return latest[-1]

@@ -1,0 +1,48 @@
+"""How far a reduced model's outputs are from the full system's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qbhpc.runtime.arrays import Array
+from qbhpc.runtime.errors import InputError
+from qbhpc.simulation.trajectory import Trajectory
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Comparison:
+    """`errors` has each output's relative 2-norm error over the samples; infinite if either model blew up."""
+
+    full: Trajectory
+    reduced: Trajectory
+    errors: Array
+
+    @property
+    def error(self) -> float:
+        """That of the worst output."""
+        return float(self.errors.max())
+
+    @property
+    def speed_up(self) -> float:
+        return self.full.seconds / self.reduced.seconds
+
+    def __repr__(self) -> str:
+        return f"<Comparison: error {self.error:.2e}, speed-up {self.speed_up:.3g}>"
+
+
+def compare(*, full: Trajectory, reduced: Trajectory) -> Comparison:
+    """Compare two runs with the same input and times. Not collective.
+
+    An output that the full system leaves at zero is measured against its largest output.
+    """
+    if full.y.shape[1] != reduced.y.shape[1]:
+        raise InputError(f"the full system has {full.y.shape[1]} output(s), but the reduced one {reduced.y.shape[1]}.")
+    for name, a, b in (("times", full.t, reduced.t), ("inputs", full.u, reduced.u)):
+        if a.shape != b.shape or np.abs(a - b).max() > 1e-9 * np.abs(a).max():
+            raise InputError(f"the two trajectories have different {name}. Simulate both with the same arguments.")
+    if full.blow_up is not None or reduced.blow_up is not None:
+        return Comparison(full=full, reduced=reduced, errors=np.full(full.y.shape[1], np.inf))
+    gaps, sizes = np.linalg.norm(reduced.y - full.y, axis=0), np.linalg.norm(full.y, axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        errors = np.where(gaps == 0, 0.0, gaps / np.where(sizes > 0, sizes, sizes.max()))
+    return Comparison(full=full, reduced=reduced, errors=errors)
