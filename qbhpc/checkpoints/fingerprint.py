@@ -8,12 +8,12 @@ import numpy as np
 from qbhpc.linalg.layout import Ghosts
 from qbhpc.linalg.sparse import local_rows
 from qbhpc.runtime.arrays import Array
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.full import FullSystem
 
 _MULTIPLIER, _HALF = np.uint64(0xD6E8FEB86659FD93), np.uint64(32)
 
 
-def fingerprint(system: QBSystem) -> dict[str, Any]:
+def fingerprint(system: FullSystem) -> dict[str, Any]:
     """For each matrix, a hash of its pattern and signs, and a random mixture of its entries' logarithms.
 
     An exact hash of the values would not do: entries that are sums differ in their last bits when they
@@ -48,24 +48,24 @@ def _scramble(keys: Array) -> Array:
     return keys ^ (keys >> _HALF)
 
 
-def _matrices(system: QBSystem) -> Iterator[tuple[str, list[Array], Array]]:
+def _matrices(system: FullSystem) -> Iterator[tuple[str, list[Array], Array]]:
     """This rank's entries of each matrix that the Gramians depend on, with the user's indices."""
-    layout = system._layout
-    own = system._from_user_order(np.arange(layout.start, layout.stop, dtype=float)[:, None])[:, 0].astype(np.int64)
+    layout = system.layout
+    own = system.from_user_order(np.arange(layout.start, layout.stop, dtype=float)[:, None])[:, 0].astype(np.int64)
 
     def renamed(*indices: Array) -> list[Array]:
         ghosts = Ghosts(layout, *indices)
         names = ghosts.extend(own)
         return [names[ghosts.positions(index)] for index in indices]
 
-    squares = {"A": system._A, "E": system._E, **{f"N{k + 1}": N for k, N in enumerate(system._N)}}
+    squares = {"A": system.A, "E": system.E, **{f"N{k + 1}": N for k, N in enumerate(system.N)}}
     for name, matrix in squares.items():
         if matrix is not None:
             entries = local_rows(matrix).tocoo()
             yield name, [own[entries.row], *renamed(entries.col)], entries.data
-    for name, block in (("B", system._B), ("C", system._Ct)):
+    for name, block in (("B", system.B), ("C", system.Ct)):
         rows, columns = np.nonzero(block)
         yield name, [own[rows], columns], block[rows, columns]
-    if system._hessian is not None:
-        *indices, values = system._hessian.entries()
+    if system.hessian is not None:
+        *indices, values = system.hessian.entries()
         yield "H", renamed(*indices), values

@@ -17,7 +17,7 @@ import numpy as np
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import collectively
 from qbhpc.runtime.errors import InputError
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.full import FullSystem
 
 FORMAT_VERSION = 1
 _MANIFEST = "manifest.json"
@@ -44,7 +44,7 @@ def _checksum(body: Any) -> int:
     return zlib.crc32(json.dumps(body, sort_keys=True).encode())
 
 
-def write_generation(folder: Path, system: QBSystem, identity: dict[str, Any], state: Any) -> None:
+def write_generation(folder: Path, system: FullSystem, identity: dict[str, Any], state: Any) -> None:
     """Into an existing, empty folder. Collective."""
     comm, arrays, checksum = system.comm, [], 0
 
@@ -56,14 +56,14 @@ def write_generation(folder: Path, system: QBSystem, identity: dict[str, Any], s
 
     tree = _mapped(state, set_aside)
     blocks = [array[:, None] if array.ndim == 1 else array for array in arrays]
-    for block in blocks or [np.zeros((system._layout.local, 0))]:
-        rows = np.ascontiguousarray(system._to_user_order(block), dtype="<f8").reshape(-1)
+    for block in blocks or [np.zeros((system.layout.local, 0))]:
+        rows = np.ascontiguousarray(system.to_user_order(block), dtype="<f8").reshape(-1)
         with collectively(comm), _writing(folder), open(_rows_file(folder, comm.rank), "ab") as file:
             file.write(rows.data)
             checksum = zlib.crc32(rows.data, checksum)
     body = {
         "identity": identity,
-        "offsets": system._layout.offsets.tolist(),
+        "offsets": system.layout.offsets.tolist(),
         "widths": [block.shape[1] for block in blocks],
         "checksums": comm.allgather(checksum),
         "state": tree,
@@ -101,9 +101,9 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     raise Damaged("its manifest is missing or corrupt")
 
 
-def read_state(folder: Path, system: QBSystem, body: dict[str, Any]) -> Any:
+def read_state(folder: Path, system: FullSystem, body: dict[str, Any]) -> Any:
     """The state in the system's present row layout, once every file has been verified. Collective."""
-    comm, layout, offsets = system.comm, system._layout, body["offsets"]
+    comm, layout, offsets = system.comm, system.layout, body["offsets"]
     with collectively(comm):
         for writer in range(comm.rank, len(offsets) - 1, comm.size):
             size = 8 * sum(body["widths"]) * (offsets[writer + 1] - offsets[writer])
@@ -116,7 +116,7 @@ def read_state(folder: Path, system: QBSystem, body: dict[str, Any]) -> Any:
         index = value["$array"]
         with collectively(comm):
             block = _read_rows(folder, offsets, int(before[index]), body["widths"][index], layout.start, layout.stop)
-        block = system._from_user_order(block)
+        block = system.from_user_order(block)
         return block[:, 0] if value["vector"] else block
 
     return _mapped(body["state"], fetch)

@@ -18,7 +18,8 @@ from qbhpc.runtime.collective import maximum
 from qbhpc.runtime.errors import InputError, Stopped
 from qbhpc.runtime.monitor import monitored, phase, warn
 from qbhpc.runtime.signals import catching_stop_signals, stop_signal
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.full import FullSystem
+from qbhpc.systems.qbsystem import QBSystem, unwrap
 
 _CARRY_ON, _SAVE, _TIME_LIMIT, _SIGNAL = range(4)
 
@@ -31,7 +32,7 @@ class Resumable(Protocol):
 
 
 class _Session:
-    def __init__(self, store: Store, system: QBSystem, interval: float, deadline: float) -> None:
+    def __init__(self, store: Store, system: FullSystem, interval: float, deadline: float) -> None:
         self.store, self.system, self.interval, self.deadline = store, system, interval, deadline
         self.tracked: dict[str, tuple[Resumable, dict[str, Any]]] = {}
         with phase("checkpoints"):
@@ -40,8 +41,8 @@ class _Session:
         self.last_save = self.last_pause = time.monotonic()
         self.longest_stride = self.longest_save = 0.0
 
-    def track(self, name: str, item: Resumable, system: QBSystem, options: dict[str, Any]) -> None:
-        if system._A is not self.system._A:
+    def track(self, name: str, item: Resumable, system: FullSystem, options: dict[str, Any]) -> None:
+        if system.A is not self.system.A:
             if system.comm.size != self.system.comm.size:
                 raise InputError("a system on other ranks cannot be reduced while checkpointing is on.")
             return
@@ -114,22 +115,23 @@ def checkpointing(
         SIGTERM and SIGUSR1 have the same effect.
     """
     global _session
+    full = unwrap(system)
     check_number("the checkpoint interval", interval, 0)
     if time_limit is not None:
         check_number("the time limit", time_limit, 0)
     if _session is not None:
         raise InputError("checkpointing is already on. Its blocks cannot be nested.")
     deadline = float("inf") if time_limit is None else time.monotonic() + 0.95 * time_limit
-    with catching_stop_signals(), closing(Store(directory, system)) as store:
-        with monitored(system.comm):
-            _session = _Session(store, system, interval, deadline)
+    with catching_stop_signals(), closing(Store(directory, full)) as store:
+        with monitored(full.comm):
+            _session = _Session(store, full, interval, deadline)
         try:
             yield
         finally:
             _session = None
 
 
-def track(name: str, item: Resumable, system: QBSystem, **options: Any) -> None:
+def track(name: str, item: Resumable, system: FullSystem, **options: Any) -> None:
     """Restore `item` from the state of that name, if there is one, and save its state from now on.
 
     `options` are those on which the state depends, as JSON values. A state made with others is refused.

@@ -15,7 +15,7 @@ from qbhpc.runtime.collective import anywhere, collectively, on_root
 from qbhpc.runtime.errors import InputError
 from qbhpc.runtime.files import check_writable, sync
 from qbhpc.runtime.monitor import progress, warn
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.full import FullSystem
 
 # The ranks of a job that was just killed may outlive their launcher for a moment.
 _LOCK_PATIENCE = 10.0
@@ -31,7 +31,7 @@ class Store:
     back to, and so is the last one that is known to have reached the disk.
     """
 
-    def __init__(self, directory: str | Path, system: QBSystem) -> None:
+    def __init__(self, directory: str | Path, system: FullSystem) -> None:
         self.directory, self._system, self._comm = Path(directory), system, system.comm
         self._identity: dict[str, Any] = {"name": system.name, "fingerprint": fingerprint(system)}
         self._lock: int | None = None

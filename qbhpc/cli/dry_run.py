@@ -9,10 +9,10 @@ from qbhpc.lyapunov.limits import DEFAULT_MAX_STEPS
 from qbhpc.reductors.sizing import estimate_memory
 from qbhpc.runtime.collective import maximum
 from qbhpc.runtime.monitor import monitored
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.full import FullSystem
 
 
-def dry_run(system: QBSystem, options: argparse.Namespace) -> str:
+def dry_run(system: FullSystem, options: argparse.Namespace) -> str:
     """The text to print. Collective."""
     comm, solver = system.comm, solver_options(options)
     with (

@@ -132,13 +132,14 @@ def _with_h2_error(system: "QBSystem", result: "Reduction", options: argparse.Na
     if not options.h2_error:
         return result
     from qbhpc.runtime.monitor import monitored, warn
+    from qbhpc.systems.qbsystem import unwrap
     from qbhpc.validation.h2 import measure
 
     h2 = None
     with monitored(system.comm) as monitor:
         try:
             arguments = options.shift, _scaling(options), options.max_steps, solver_options(options)
-            figures = measure(system, result.rom, *arguments)
+            figures = measure(unwrap(system), result.rom, *arguments)
         except NumericalError as error:
             # The reduced model is still worth writing.
             warn(f"there is no truncated H2 error: {error}")

@@ -36,6 +36,7 @@ def run(options: argparse.Namespace) -> None:
 
     from qbhpc.cli.dry_run import dry_run
     from qbhpc.runtime.monitor import monitored
+    from qbhpc.systems.qbsystem import unwrap
 
     speaks = MPI.COMM_WORLD.rank == 0
     check_method_arguments(options)
@@ -49,7 +50,7 @@ def run(options: argparse.Namespace) -> None:
     with monitored(MPI.COMM_WORLD), open_system(options) as system:
         check_outputs(options, system.name)
         if options.dry_run:
-            text = dry_run(system, options)
+            text = dry_run(unwrap(system), options)
             return say(text) if speaks else None
         with checkpoints(options, system):
             result = reduce_and_validate(system, options, run_method, partial(write_outputs, options, system))

@@ -28,7 +28,7 @@ from qbhpc.validation.comparison import compare
 from qbhpc.validation.plots import check_plot_path, plot_responses
 
 if TYPE_CHECKING:
-    from qbhpc.systems.qbsystem import QBSystem
+    from qbhpc.systems.full import FullSystem
 
 
 def make_parser(description: str | None) -> Parser:
@@ -88,12 +88,13 @@ def _run_with_system(options: argparse.Namespace) -> None:
     from qbhpc.runtime.collective import collectively
     from qbhpc.runtime.monitor import monitored
     from qbhpc.simulation.full import run_system
+    from qbhpc.systems.qbsystem import unwrap
 
     comm, solver = MPI.COMM_WORLD, solver_options(options)
     together = partial(collectively, comm)
     with together():
         job = _read(options) if comm.rank == 0 else _Job()
-    with monitored(comm), open_system(options) as system:
+    with monitored(comm), unwrap(open_system(options)) as system:
         with together():
             _check_match(options, job, system)
             schedule = _schedule(options, system.inputs, options.model)
@@ -159,7 +160,7 @@ def _origin(rom: ReducedModel) -> str | None:
     return system["name"] if system.get("name") in list(MODELS) and "source" not in system else None
 
 
-def _check_match(options: argparse.Namespace, job: _Job, system: "QBSystem") -> None:
+def _check_match(options: argparse.Namespace, job: _Job, system: "FullSystem") -> None:
     from qbhpc.runtime.monitor import warn
 
     if job.rom is None:
@@ -196,10 +197,10 @@ def _simulate_reduced(options: argparse.Namespace, job: _Job, schedule: Schedule
         job.reduced = run_rom(job.rom, schedule, options.rtol)
 
 
-def _gathered(system: "QBSystem", full: Trajectory) -> Iterator[Array]:
+def _gathered(system: "FullSystem", full: Trajectory) -> Iterator[Array]:
     """One whole state at a time, on rank 0. Every rank must run it to its end."""
     assert full.x is not None
-    return (system._layout.gather(row) for row in full.x)
+    return (system.layout.gather(row) for row in full.x)
 
 
 def _reconstructed(job: _Job) -> Iterator[Array]:
@@ -222,7 +223,7 @@ def _drain(items: Iterator[Array]) -> None:
 
 
 def _write_states(
-    options: argparse.Namespace, job: _Job, system: "QBSystem | None", together: Callable[[], AbstractContextManager]
+    options: argparse.Namespace, job: _Job, system: "FullSystem | None", together: Callable[[], AbstractContextManager]
 ) -> None:
     if options.states is None:
         return
@@ -243,7 +244,7 @@ def _write_states(
             raise failure
 
 
-def _finish(options: argparse.Namespace, job: _Job, schedule: Schedule, system: "QBSystem | None") -> None:
+def _finish(options: argparse.Namespace, job: _Job, schedule: Schedule, system: "FullSystem | None") -> None:
     """Write and print what there is, and only then fail for a blow-up."""
     run = job.reduced or job.full
     assert run is not None

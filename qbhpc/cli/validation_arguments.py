@@ -76,6 +76,7 @@ def reduce_and_validate(
         return method(system, options)
     from qbhpc.runtime.collective import collectively
     from qbhpc.simulation.schedule import DEFAULT_RTOL
+    from qbhpc.systems.qbsystem import unwrap
     from qbhpc.validation.cases import respond, schedules_for, validated
     from qbhpc.validation.target_error import reduce_to_error
 
@@ -98,12 +99,13 @@ def reduce_and_validate(
             max_steps=options.max_steps,
             solver=solver,
         )
-    schedules = schedules_for(system, tests + checks, t_end)
+    full = unwrap(system)
+    schedules = schedules_for(full, tests + checks, t_end)
     result = method(system, options)
     # A simulation that fails must not cost the model.
     save(result)
-    cases = [respond(system, schedule, DEFAULT_RTOL, solver, independent=True) for schedule in schedules]
-    return validated(system, result, cases, DEFAULT_RTOL)
+    cases = [respond(full, schedule, DEFAULT_RTOL, solver, independent=True) for schedule in schedules]
+    return validated(full, result, cases, DEFAULT_RTOL)
 
 
 def write_plot(options: argparse.Namespace, system: "QBSystem", result: "Reduction") -> None:

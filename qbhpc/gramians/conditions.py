@@ -21,7 +21,8 @@ from qbhpc.solvers.options import SolverOptions
 from qbhpc.solvers.pencil import Pencil
 from qbhpc.solvers.shifted import ShiftedSolver
 from qbhpc.solvers.spectrum import estimate_spectrum
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.full import FullSystem
+from qbhpc.systems.qbsystem import QBSystem, unwrap
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,20 +65,19 @@ def convergence_conditions(
     system: QBSystem, *, shift: float | None = None, scaling: float = 1.0, solver: SolverOptions | None = None
 ) -> Conditions:
     """Check the sufficient conditions for `full_gramians` to converge with this shift and scaling. Collective."""
-    shift = system.shift if shift is None else shift
+    full = unwrap(system)
+    shift = full.shift if shift is None else shift
     check_number("the shift", shift)
     check_number("the scaling", scaling, 0)
-    options, hessian = solver or SolverOptions(), system._hessian
-    with monitored(system.comm), phase("conditions"):
-        grams = [inner(system._layout, M, M) for M in (system._B, system._Ct)]
-        squares = dict(
-            zip("BC", on_root(system.comm, lambda: [float(np.linalg.norm(G, 2)) for G in grams]), strict=True)
-        )
-        squares["E_inverse"] = _squared_inverse_norm(system, options)
-        squares["N"] = sum(squared_norm(N) for N in system._N if N is not None)
+    options, hessian = solver or SolverOptions(), full.hessian
+    with monitored(full.comm), phase("conditions"):
+        grams = [inner(full.layout, M, M) for M in (full.B, full.Ct)]
+        squares = dict(zip("BC", on_root(full.comm, lambda: [float(np.linalg.norm(G, 2)) for G in grams]), strict=True))
+        squares["E_inverse"] = _squared_inverse_norm(full, options)
+        squares["N"] = sum(squared_norm(N) for N in full.N if N is not None)
         squares["H"] = 0.0 if hessian is None else squared_hessian_norm(hessian)
         squares["H2"] = 0.0 if hessian is None else squared_hessian_norm(hessian.mode2)
-        alpha, beta = _decay(system, float(shift), squares["E_inverse"] ** 0.5, options)
+        alpha, beta = _decay(full, float(shift), squares["E_inverse"] ** 0.5, options)
     norms = {name: float(value**0.5) for name, value in squares.items()}
     result = Conditions(scaling=scaling, alpha=alpha, beta=beta, norms=norms)
     if alpha is None or beta is None:
@@ -109,21 +109,21 @@ def _largest_scaling(kappa: float, squares: dict[str, float]) -> float:
     return low
 
 
-def _squared_inverse_norm(system: QBSystem, options: SolverOptions) -> float:
-    if system._E is None:
+def _squared_inverse_norm(system: FullSystem, options: SolverOptions) -> float:
+    if system.E is None:
         return 1.0
     # The pencil (E, E) has no unstable mode to complain of, so this only refuses a singular E.
-    with ShiftedSolver(Pencil(system._E, system._E, 2.0), options) as solver:
+    with ShiftedSolver(Pencil(system.E, system.E, 2.0), options) as solver:
         estimate_spectrum(solver)
-        return largest(system._layout, lambda x: solver.solve([0], solver.solve([0], [x]), transposed=True)[0])
+        return largest(system.layout, lambda x: solver.solve([0], solver.solve([0], [x]), transposed=True)[0])
 
 
 def _decay(
-    system: QBSystem, shift: float, inverse_norm: float, options: SolverOptions
+    system: FullSystem, shift: float, inverse_norm: float, options: SolverOptions
 ) -> tuple[float | None, float | None]:
     """α and β for E⁻¹A, from a norm in which the linear part loses energy at all times."""
-    layout, E = system._layout, system._E
-    A = Pencil(system._A, E, shift).rows("A")
+    layout, E = system.layout, system.E
+    A = Pencil(system.A, E, shift).rows("A")
     symmetric_part = (A + transposed_rows(layout, A)) / 2
     if E is None:
         alpha = decay_rate(layout, symmetric_part, None, options)
@@ -135,7 +135,7 @@ def _decay(
         candidates.append((decay_rate(layout, symmetric_part, mass, options), beta))
     # With x = Eᵀ y, the form xᵀ E⁻¹A x is yᵀ A Eᵀ y.
     gram = product_rows(E, E)
-    mixed = product_rows(system._A, E) - shift * gram
+    mixed = product_rows(system.A, E) - shift * gram
     candidates.append((decay_rate(layout, (mixed + transposed_rows(layout, mixed)) / 2, gram, options), 1.0))
     found = [(alpha, beta) for alpha, beta in candidates if alpha is not None]
     return min(found, key=lambda pair: pair[1] ** 2 / pair[0]) if found else (None, None)

@@ -14,7 +14,8 @@ from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.checks import check_count
 from qbhpc.runtime.monitor import monitored
 from qbhpc.solvers.options import SolverOptions
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.full import FullSystem
+from qbhpc.systems.qbsystem import QBSystem, unwrap
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,7 +50,7 @@ def truncated_gramians(
 
     They are as accurate as `balanced_truncation` needs with the same arguments.
     """
-    return _gramians(system, Goal(order, tol, scaling, accuracy), shift, None, max_steps, solver)
+    return _gramians(unwrap(system), Goal(order, tol, scaling, accuracy), shift, None, max_steps, solver)
 
 
 def full_gramians(
@@ -70,11 +71,11 @@ def full_gramians(
     limits, and raises NumericalError if it diverges or reaches `max_iterations`.
     """
     check_count("the iteration limit", max_iterations)
-    return _gramians(system, Goal(order, tol, scaling, accuracy), shift, max_iterations, max_steps, solver)
+    return _gramians(unwrap(system), Goal(order, tol, scaling, accuracy), shift, max_iterations, max_steps, solver)
 
 
 def _gramians(
-    system: QBSystem,
+    system: FullSystem,
     goal: Goal,
     shift: float | None,
     max_iterations: int | None,
@@ -90,6 +91,6 @@ def _gramians(
         return Gramians(Z, X, assessment.hankel.sigma, report)
 
 
-def _joined(system: QBSystem, linear: ADI, quadratic: list[ADI], scaling: float) -> Array:
+def _joined(system: FullSystem, linear: ADI, quadratic: list[ADI], scaling: float) -> Array:
     """Side by side, since compressing them together could lose the smaller term."""
-    return system._to_user_order(np.hstack([linear.Z.rows(), *(scaling * adi.Z.rows() for adi in quadratic)]))
+    return system.to_user_order(np.hstack([linear.Z.rows(), *(scaling * adi.Z.rows() for adi in quadratic)]))

@@ -21,10 +21,11 @@ from qbhpc.gramians.truncated import TruncatedGramians
 from qbhpc.linalg.compression import Factor, finest_tolerance
 from qbhpc.lyapunov.adi import ADI
 from qbhpc.lyapunov.cycles import Cycles
+from qbhpc.lyapunov.records import adi_from, adi_record
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.monitor import phase, progress
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.full import FullSystem
 
 # What P and Q lack passes through H, which may differentiate it, so they enter this much more exactly.
 _SOURCE_MARGIN = 10
@@ -49,13 +50,13 @@ class Iterate:
 class FullGramians:
     """`linear` has the iterations for P₁ and Q₁, and `quadratic` the latest for R and S. All is collective."""
 
-    def __init__(self, system: QBSystem, cycles: Cycles, max_iterations: int) -> None:
+    def __init__(self, system: FullSystem, cycles: Cycles, max_iterations: int) -> None:
         self.system, self.cycles, self.max_iterations = system, cycles, max_iterations
         self.linear: list[ADI] = []
         self.quadratic: list[ADI] = []
         self.state: Iterate | None = None
         self.history: tuple[dict[str, Any], ...] = ()
-        self._finest = finest_tolerance(system._layout)
+        self._finest = finest_tolerance(system.layout)
 
     def converge(self, goal: Goal) -> Assessment:
         """Iterate until P, Q and the goal's singular values have all stopped changing."""
@@ -92,13 +93,11 @@ class FullGramians:
             "tolerances": self.state.tolerances.tolist(),
             "sigma": self.state.sigma.tolist(),
         }
-        stages = [[adi.saved() for adi in stage] for stage in (self.linear, self.quadratic)]
+        stages = [[adi_record(adi) for adi in stage] for stage in (self.linear, self.quadratic)]
         return {"iterate": state, "stages": stages, "cycles": self.cycles.saved()}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.linear, self.quadratic = (
-            [ADI.restored(self.system._layout, s) for s in stage] for stage in state["stages"]
-        )
+        self.linear, self.quadratic = ([adi_from(self.system.layout, s) for s in stage] for stage in state["stages"])
         self.cycles.restore(state["cycles"])
         if old := state["iterate"]:
             growth = tuple(Growth(**side) for side in old["growth"])
@@ -182,13 +181,13 @@ class FullGramians:
         """One factor for each Gramian. Each row keeps its own relative accuracy."""
         factors = []
         for k, first in enumerate(self.linear):
-            factor = Factor(self.system._layout, tolerances[:, 1].min() / _SOURCE_MARGIN)
+            factor = Factor(self.system.layout, tolerances[:, 1].min() / _SOURCE_MARGIN)
             factor.add(np.hstack([first.Z.rows(), *(scaling * rest.Z.rows() for rest in self.quadratic[k : k + 1])]))
             factors.append(factor.leading(0.0))
         return tuple(factors)
 
 
-def gramian_solver(system: QBSystem, cycles: Cycles, max_iterations: int | None) -> FullGramians | TruncatedGramians:
+def gramian_solver(system: FullSystem, cycles: Cycles, max_iterations: int | None) -> FullGramians | TruncatedGramians:
     """For the full Gramians if there is an iteration limit. Those of a linear system are the truncated ones."""
     if max_iterations is None or system.is_linear:
         return TruncatedGramians(system, cycles)

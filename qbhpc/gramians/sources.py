@@ -8,16 +8,16 @@ from qbhpc.linalg.sparse import SparseOperator
 from qbhpc.linalg.tall import Tall
 from qbhpc.lyapunov.adi import ADI
 from qbhpc.runtime.arrays import Array
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.full import FullSystem
 
 
-def linear_iterations(system: QBSystem, *tolerances: float) -> list[ADI]:
+def linear_iterations(system: FullSystem, *tolerances: float) -> list[ADI]:
     """For P₁ and Q₁, with a tolerance for each. Collective."""
-    sides = zip((system._B, system._Ct), (False, True), tolerances, strict=True)
-    return [ADI(Tall(system._layout, [rhs.copy()]), transposed, tolerance) for rhs, transposed, tolerance in sides]
+    sides = zip((system.B, system.Ct), (False, True), tolerances, strict=True)
+    return [ADI(Tall(system.layout, [rhs.copy()]), transposed, tolerance) for rhs, transposed, tolerance in sides]
 
 
-def quadratic_iterations(system: QBSystem, Z: Array, X: Array, *tolerances: float) -> list[ADI]:
+def quadratic_iterations(system: FullSystem, Z: Array, X: Array, *tolerances: float) -> list[ADI]:
     """For what the nonlinear terms add to P = Z Zᵀ and Q = X Xᵀ, with a tolerance for each. Collective."""
     iterations = []
     for other, tolerance in zip((None, X), tolerances, strict=True):
@@ -26,14 +26,14 @@ def quadratic_iterations(system: QBSystem, Z: Array, X: Array, *tolerances: floa
     return iterations
 
 
-def nonlinear_source(system: QBSystem, Z: Array, X: Array | None, tolerance: float) -> Factor:
+def nonlinear_source(system: FullSystem, Z: Array, X: Array | None, tolerance: float) -> Factor:
     """A compressed factor F, built from a few of the rank² columns at a time. Collective.
 
     Without X:  F Fᵀ = H (P ⊗ P) Hᵀ + Σ N_k P N_kᵀ,      P = Z Zᵀ.
     With X:     F Fᵀ = H² (P ⊗ Q) H²ᵀ + Σ N_kᵀ Q N_k,    Q = X Xᵀ.
     """
-    source, hessian = Factor(system._layout, tolerance, sampled=True), system._hessian
-    for N in system._N:
+    source, hessian = Factor(system.layout, tolerance, sampled=True), system.hessian
+    for N in system.N:
         if N is not None:
             source.add_significant(SparseOperator.of(N, transposed=X is not None) @ (Z if X is None else X))
     if hessian is not None:
@@ -44,18 +44,18 @@ def nonlinear_source(system: QBSystem, Z: Array, X: Array | None, tolerance: flo
     return source
 
 
-def sampled_source(system: QBSystem, Z: Array, X: Array | None, samples: int) -> Array:
+def sampled_source(system: FullSystem, Z: Array, X: Array | None, samples: int) -> Array:
     """A few columns Y for which Y Yᵀ is an unbiased estimate of F Fᵀ, at one Hessian product each. Collective."""
     rng, other = np.random.default_rng(0), Z if X is None else X
-    result = np.zeros((system._layout.local, samples))
+    result = np.zeros((system.layout.local, samples))
 
     def mixed(factor: Array) -> Array:
         return factor @ rng.standard_normal((factor.shape[1], samples))
 
-    for N in system._N:
+    for N in system.N:
         if N is not None:
             result += SparseOperator.of(N, transposed=X is not None) @ mixed(other)
-    if system._hessian is not None:
-        hessian, left, right = system._hessian if X is None else system._hessian.mode2, mixed(Z), mixed(other)
+    if system.hessian is not None:
+        hessian, left, right = system.hessian if X is None else system.hessian.mode2, mixed(Z), mixed(other)
         result += np.hstack([hessian.apply(left[:, [k]], right[:, [k]]) for k in range(samples)])
     return result / samples**0.5

@@ -20,8 +20,9 @@ from qbhpc.linalg.tall import Tall
 from qbhpc.lyapunov.adi import ADI
 from qbhpc.lyapunov.cycles import Cycles
 from qbhpc.lyapunov.part import Part
+from qbhpc.lyapunov.records import adi_from, adi_record
 from qbhpc.runtime.monitor import phase, progress
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.full import FullSystem
 
 # The first stage's errors pass through H, which may differentiate them, so it is this much more exact.
 _FIRST_STAGE_MARGIN = 30
@@ -48,7 +49,7 @@ class TruncatedGramians:
     the stages start again with a smaller one if the singular values turn out to need that.
     """
 
-    def __init__(self, system: QBSystem, cycles: Cycles) -> None:
+    def __init__(self, system: FullSystem, cycles: Cycles) -> None:
         self.system, self.cycles = system, cycles
         self.linear: list[ADI] = []
         self.quadratic: list[ADI] = []
@@ -59,7 +60,7 @@ class TruncatedGramians:
 
     def converge(self, goal: Goal) -> Assessment:
         """Do the work that the goal still needs. What is already accurate enough is kept."""
-        finest, excess_before = finest_tolerance(self.system._layout), np.inf
+        finest, excess_before = finest_tolerance(self.system.layout), np.inf
         while True:
             if not self.system.is_linear and not self.quadratic:
                 self._first_stage(goal)
@@ -102,14 +103,12 @@ class TruncatedGramians:
         return assess(self.cycles.solver.pencil, reach, observe, goal, self.cycles.spectrum.stiffness)
 
     def saved(self) -> dict[str, Any]:
-        stages = {name: [adi.saved() for adi in getattr(self, name)] for name in ("linear", "quadratic")}
+        stages = {name: [adi_record(adi) for adi in getattr(self, name)] for name in ("linear", "quadratic")}
         return {**stages, "tolerance": self.tolerance, "restarts": self.restarts, "cycles": self.cycles.saved()}
 
     def restore(self, state: dict[str, Any]) -> None:
-        layout = self.system._layout
-        self.linear, self.quadratic = (
-            [ADI.restored(layout, s) for s in state[name]] for name in ("linear", "quadratic")
-        )
+        layout = self.system.layout
+        self.linear, self.quadratic = ([adi_from(layout, s) for s in state[name]] for name in ("linear", "quadratic"))
         self.tolerance, self.restarts = state["tolerance"], state["restarts"]
         self.cycles.restore(state["cycles"])
 
@@ -138,7 +137,7 @@ class TruncatedGramians:
             with phase("pilot"):
                 self.tolerance = self._pilot(goal)
         with phase("linear Gramians"):
-            needed = max(self.tolerance / _FIRST_STAGE_MARGIN, finest_tolerance(self.system._layout))
+            needed = max(self.tolerance / _FIRST_STAGE_MARGIN, finest_tolerance(self.system.layout))
             if max(adi.truncation for adi in self.linear) > needed:
                 self._start_first_stage(needed, needed)
             for adi in self.linear:
@@ -149,7 +148,7 @@ class TruncatedGramians:
 
     def _pilot(self, goal: Goal) -> float:
         """Guess the tolerance from one cycle on a few random mixtures of the second stage's columns."""
-        system, layout = self.system, self.system._layout
+        system, layout = self.system, self.system.layout
         Z, X = (adi.Z.leading(0.0) for adi in self.linear)
         samples = int(np.clip((goal.order or DEFAULT_ORDER) * 3 // 5, 4, 40))
         pilots = [

@@ -26,6 +26,7 @@ from qbhpc.runtime.errors import InputError
 from qbhpc.runtime.files import atomically, check_writable, sync
 
 if TYPE_CHECKING:
+    from qbhpc.systems.full import FullSystem
     from qbhpc.systems.qbsystem import QBSystem
 
 FORMATS = ("hdf5", "mat", "npz", "mtx", "petsc")
@@ -62,25 +63,26 @@ def save_system(system: "QBSystem", path: str | Path, *, format: str | None = No
     """
     from qbhpc.io.parallel import write_parallel
     from qbhpc.runtime.collective import on_root
+    from qbhpc.systems.qbsystem import unwrap
 
-    path = Path(path)
-    format = on_root(system.comm, check_export_path, path, format)
-    shapes, local = _rows(system, format)
+    full, path = unwrap(system), Path(path)
+    format = on_root(full.comm, check_export_path, path, format)
+    shapes, local = _rows(full, format)
 
     def write(arrays: dict[str, Pieces]) -> None:
         if format == "hdf5":
             with atomically(path) as scratch:
-                write_parallel(scratch, system, list(shapes), arrays)
+                write_parallel(scratch, full, list(shapes), arrays)
             return
         matrices = {
             name: _Matrix(shape, {key.partition("/")[2]: arrays[key] for key in arrays if key.startswith(f"{name}/")})
             for name, shape in shapes.items()
         }
-        small = {"D": system._D} if system._D.any() else {}
-        small.update({"gramian_shift": np.array([[system.shift]])} if system.shift else {})
+        small = {"D": full.D} if full.D.any() else {}
+        small.update({"gramian_shift": np.array([[full.shift]])} if full.shift else {})
         {"mat": _write_mat, "npz": _write_npz, "mtx": _write_mtx, "petsc": _write_petsc}[format](path, matrices, small)
 
-    write_on_root(system.comm, local, write)
+    write_on_root(full.comm, local, write)
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,7 @@ class _Matrix:
         return zip(self.arrays["row"], self.arrays["col"], self.arrays["data"], strict=True)
 
 
-def _rows(system: "QBSystem", format: str) -> tuple[dict[str, tuple[int, ...]], dict[str, Array]]:
+def _rows(system: "FullSystem", format: str) -> tuple[dict[str, tuple[int, ...]], dict[str, Array]]:
     """The shapes, and this rank's part of the arrays that the format stores, in the order of the rows."""
     from qbhpc.linalg.layout import RowLayout
     from qbhpc.systems.partitioning import matrices_in_user_order

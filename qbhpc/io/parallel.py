@@ -1,5 +1,6 @@
 """The parallel format: one HDF5 file of matrices stored by rows, from which each rank reads only its own."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,9 @@ from qbhpc.io.reading import FORMAT_VERSION, MOST_INPUTS, check_shape, check_ver
 from qbhpc.linalg.layout import RowLayout
 from qbhpc.runtime.collective import collectively
 from qbhpc.runtime.monitor import progress
+from qbhpc.systems.assembly import assemble
 from qbhpc.systems.conversion import Entries
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.full import FullSystem
 
 _FORMAT = "qbhpc system"
 _CHUNK = 1 << 15
@@ -30,7 +32,7 @@ def is_parallel_file(path: Path) -> bool:
             return text_attribute(file, "format") == _FORMAT
 
 
-def read_parallel(path: Path, comm: MPI.Comm) -> QBSystem:
+def read_parallel(path: Path, comm: MPI.Comm) -> FullSystem:
     """Collective."""
     with collectively(comm), reading(path), open_hdf5(path) as file:
         check_version(file.attrs["format_version"])
@@ -46,9 +48,8 @@ def read_parallel(path: Path, comm: MPI.Comm) -> QBSystem:
         D, shift = _dataset(file, "D", (outputs, inputs), "f")[()], float(file.attrs["gramian_shift"])
     progress(f"{path}: each rank read its rows of {', '.join(names)}")
     C, N = parts.pop("Ct").transposed(), [parts.pop(f"N{k + 1}", None) for k in range(inputs)]
-    system = QBSystem(**parts, C=C, N=N, D=D, name=path.stem, shift=shift, comm=comm)
-    system._source = {"file": str(path)}
-    return system
+    system = assemble(**parts, C=C, N=N, D=D, name=path.stem, shift=shift, comm=comm)
+    return replace(system, source={"file": str(path)})
 
 
 def _dataset(group: Any, name: str, shape: tuple[int, ...], kind: str) -> Any:
@@ -71,13 +72,13 @@ def _read_rows(group: Any, layout: RowLayout, width: int) -> Entries:
     return Entries((layout.n, width), np.repeat(np.arange(layout.start, layout.stop), np.diff(starts)), columns, values)
 
 
-def write_parallel(path: Path, system: QBSystem, names: list[str], arrays: dict[str, Pieces]) -> None:
+def write_parallel(path: Path, system: FullSystem, names: list[str], arrays: dict[str, Pieces]) -> None:
     """`arrays` holds A/indptr, A/indices, A/data and so on for each of the matrices in `names`."""
     with open_hdf5(path, "w") as file:
         file.attrs.update(format=np.bytes_(_FORMAT), format_version=FORMAT_VERSION, gramian_shift=system.shift)
         file.attrs.update(states=system.n, inputs=system.inputs, outputs=system.outputs)
         file.attrs["matrices"] = np.bytes_(" ".join(names))
-        file.create_dataset("D", data=system._D, fletcher32=True)
+        file.create_dataset("D", data=system.D, fletcher32=True)
         for name, pieces in arrays.items():
             options = {"chunks": (min(_CHUNK, pieces.shape[0]),), "fletcher32": True} if pieces.shape[0] else {}
             pieces.copy_to(file.create_dataset(name, pieces.shape, pieces.dtype, **options))

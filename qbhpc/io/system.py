@@ -1,7 +1,9 @@
 """Reading a full system from any of the formats."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -16,9 +18,11 @@ from qbhpc.runtime.collective import collectively, on_root, total
 from qbhpc.runtime.errors import InputError
 from qbhpc.runtime.memory import memory_per_rank
 from qbhpc.runtime.monitor import progress, warn
+from qbhpc.systems.assembly import assemble
 from qbhpc.systems.conversion import Entries, real_values
+from qbhpc.systems.full import FullSystem
 from qbhpc.systems.partitioning import PARTITION_CHOICES, partitioned
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.qbsystem import QBSystem, wrap
 
 # Below this many states or entries, no header can claim enough to do harm.
 _HARMLESS = 1_000_000
@@ -41,13 +45,13 @@ def load_system(
     check_choice("partition", partition, PARTITION_CHOICES)
     terms = parse_mapping(mapping)
     if not on_root(comm, is_parallel_file, path):
-        return partitioned(_read_serial(path, terms, comm), partition)
+        return wrap(partitioned(_read_serial(path, terms, comm), partition))
     if terms:
         raise InputError(f"{path} is in qbhpc's own format, to which --map does not apply. Map when you export.")
-    return partitioned(read_parallel(path, comm), partition)
+    return wrap(partitioned(read_parallel(path, comm), partition))
 
 
-def _read_serial(path: Path, mapping: dict[str, list[Term]], comm: MPI.Comm) -> QBSystem:
+def _read_serial(path: Path, mapping: dict[str, list[Term]], comm: MPI.Comm) -> FullSystem:
     sources: list[Source] = []
 
     def survey() -> tuple[str, str, float, Selection]:
@@ -61,12 +65,15 @@ def _read_serial(path: Path, mapping: dict[str, list[Term]], comm: MPI.Comm) -> 
     readers = _readers(comm, path, selection) if form == "files" else dict.fromkeys(selection.parts, 0)
     matrices = _read_matrices(comm, path, sources, selection, readers)
     _check_plausible(comm, path, matrices)
-    system = QBSystem(**system_arguments(matrices), name=name, shift=shift, comm=comm)
-    system._source = {"file": str(path), "parts": {role: describe(terms) for role, terms in selection.parts.items()}}
+    system = assemble(**system_arguments(matrices), name=name, shift=shift, comm=comm)
+    origin: dict[str, Any] = {
+        "file": str(path),
+        "parts": {role: describe(sum_) for role, sum_ in selection.parts.items()},
+    }
     if "constant" in selection.parts:
-        system._source["constant_input"] = system.inputs
+        origin["constant_input"] = system.inputs
         progress(f"the constant term is input {system.inputs}: hold that input at 1")
-    return system
+    return replace(system, source=origin)
 
 
 def _shift(source: Source) -> float:

@@ -6,8 +6,6 @@ Sizes are measured with each row divided by its scale: on fine grids a few bound
 the rest, and the plain norm would see nothing else.
 """
 
-from typing import Any
-
 import numpy as np
 import scipy.linalg as la
 
@@ -24,7 +22,6 @@ _SMALLEST_SCALE = 1e-10
 SAMPLES = 2
 _CHECK_ROWS = 16
 _OVERSAMPLING = 24
-_SAVED = ("blocks", "tolerance", "squares", "dropped")
 
 
 def row_scale(layout: RowLayout, norms: Array) -> Array:
@@ -184,15 +181,6 @@ class Factor(Tall):
                     self.lost += block @ mixtures
                 block = np.take(block, kept, axis=1)
         self._grow(block, redundant=True)
-
-    def saved(self) -> dict[str, Any]:
-        return {"sizes": self.sizes.tolist(), **{name: getattr(self, name) for name in _SAVED}}
-
-    @classmethod
-    def restored(cls, layout: RowLayout, state: dict[str, Any]) -> "Factor":
-        factor = cls(layout, 0.0)
-        vars(factor).update({name: state[name] for name in _SAVED}, sizes=np.array(state["sizes"]))
-        return factor
 
     def _grow(self, block: Array, redundant: bool) -> None:
         self.append(block)

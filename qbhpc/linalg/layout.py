@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from mpi4py import MPI
 
 from qbhpc.linalg.kernels import uniform_numbers
-from qbhpc.runtime.arrays import Array
+from qbhpc.runtime.arrays import Array, SparseRows
 from qbhpc.runtime.monitor import count, timed
 
 
@@ -102,6 +103,15 @@ class Ghosts:
         self._received = np.bincount(layout.owners(self.rows), minlength=layout.comm.size)
         self._sent = layout.comm.alltoall(self._received.tolist())
         self._wanted = exchange(layout.comm, self.rows.astype(np.int64), self._received, self._sent) - layout.start
+
+    @property
+    def size(self) -> int:
+        """The number of rows that `extend` gives."""
+        return self.layout.local + len(self.rows)
+
+    def localised(self, rows: SparseRows) -> SparseRows:
+        """Rows with global columns, as a matrix that multiplies the result of `extend`."""
+        return sp.csr_matrix((rows.data, self.positions(rows.indices), rows.indptr), (rows.shape[0], self.size))
 
     def positions(self, indices: Array) -> Array:
         """Where global rows stand in the result of `extend`."""

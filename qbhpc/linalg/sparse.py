@@ -1,18 +1,16 @@
 """Square distributed sparse matrices: to and from PETSc, and their products with tall blocks."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
 from qbhpc.linalg.layout import Ghosts, RowLayout
-from qbhpc.runtime.arrays import EPS, Array
+from qbhpc.runtime.arrays import EPS, Array, SparseRows
 from qbhpc.runtime.collective import anywhere
 from qbhpc.runtime.monitor import count, timed
 
 
-def petsc_csr(rows: Any) -> tuple[Array, Array, Array]:
+def petsc_csr(rows: SparseRows) -> tuple[Array, Array, Array]:
     """A SciPy CSR matrix's arrays in PETSc's types."""
     return (
         rows.indptr.astype(PETSc.IntType, copy=False),
@@ -21,44 +19,44 @@ def petsc_csr(rows: Any) -> tuple[Array, Array, Array]:
     )
 
 
-def to_petsc(layout: RowLayout, rows: Any) -> PETSc.Mat:
+def to_petsc(layout: RowLayout, rows: SparseRows) -> PETSc.Mat:
     """A new AIJ Mat from each rank's rows, as CSR with global columns. Collective."""
     rows.sum_duplicates()
     size = (layout.local, layout.n)
     return PETSc.Mat().createAIJ((size, size), csr=petsc_csr(rows), comm=layout.comm)
 
 
-def local_rows(matrix: PETSc.Mat) -> Any:
+def local_rows(matrix: PETSc.Mat) -> SparseRows:
     """A copy of this rank's rows of a Mat, as CSR with global columns."""
     starts, columns, values = matrix.getValuesCSR()
     return sp.csr_matrix((values, columns, starts), shape=(len(starts) - 1, matrix.getSize()[1]))
 
 
-def collect_rows(layout: RowLayout, width: int, rows: Array, columns: Array, values: Array) -> Any:
+def collect_rows(layout: RowLayout, width: int, rows: Array, columns: Array, values: Array) -> SparseRows:
     """This rank's rows, as CSR, of the sum of the entries that all ranks give. Collective."""
     rows, columns, values = layout.route(rows, np.asarray(columns, dtype=np.int64), np.asarray(values, float))
     return sp.csr_matrix((values, (rows - layout.start, columns)), shape=(layout.local, width))
 
 
-def transposed_rows(layout: RowLayout, rows: Any) -> Any:
+def transposed_rows(layout: RowLayout, rows: SparseRows) -> SparseRows:
     """This rank's rows of the transpose. Collective."""
     entries = rows.tocoo()
     return collect_rows(layout, layout.n, entries.col, entries.row.astype(np.int64) + layout.start, entries.data)
 
 
-def absolute_row_sums(rows: Any) -> Array:
+def absolute_row_sums(rows: SparseRows) -> Array:
     filled, sums = np.diff(rows.indptr) > 0, np.zeros(rows.shape[0])
     if filled.any():
         sums[filled] = np.add.reduceat(np.abs(rows.data), rows.indptr[:-1][filled])
     return sums
 
 
-def identity_rows(layout: RowLayout) -> Any:
+def identity_rows(layout: RowLayout) -> SparseRows:
     starts = np.arange(layout.local + 1)
     return sp.csr_matrix((np.ones(layout.local), layout.start + starts[:-1], starts), (layout.local, layout.n))
 
 
-def is_symmetric(layout: RowLayout, rows: Any) -> bool:
+def is_symmetric(layout: RowLayout, rows: SparseRows) -> bool:
     """Symmetric entry by entry, up to the round-off of assembly. Collective."""
     excess = abs(rows - transposed_rows(layout, rows)) - 8 * EPS * abs(rows)
     return not anywhere(layout.comm, (excess.data > 0).any())
@@ -71,10 +69,9 @@ class SparseOperator:
     ranks want rows.
     """
 
-    def __init__(self, layout: RowLayout, rows: Any) -> None:
+    def __init__(self, layout: RowLayout, rows: SparseRows) -> None:
         self._ghosts = Ghosts(layout, rows.indices)
-        shape = (layout.local, layout.local + len(self._ghosts.rows))
-        rows = sp.csr_matrix((rows.data, self._ghosts.positions(rows.indices), rows.indptr), shape)
+        rows = self._ghosts.localised(rows)
         self._own, remote = rows[:, : layout.local], rows[:, layout.local :]
         self._border = np.flatnonzero(np.diff(remote.indptr))
         self._remote = remote[self._border]
@@ -91,7 +88,7 @@ class SparseOperator:
         """The product with the matrix of absolute values."""
         return self._apply(abs(self._own), abs(self._remote), block)
 
-    def _apply(self, own: Any, remote: Any, block: Array) -> Array:
+    def _apply(self, own: SparseRows, remote: SparseRows, block: Array) -> Array:
         ghosts = self._ghosts.fetch(block)
         with timed("sparse"):
             count(sparse_flops=2 * (own.nnz + remote.nnz) * np.prod(block.shape[1:]))

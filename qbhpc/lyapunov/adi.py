@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from qbhpc.linalg.compression import SAMPLES, Factor, finest_tolerance, leading_directions, row_scale
-from qbhpc.linalg.layout import RowLayout
 from qbhpc.linalg.tall import Tall, combination, random_mixtures, row_squares
 from qbhpc.lyapunov.part import Part
 from qbhpc.lyapunov.shifts import recombination
@@ -25,11 +24,6 @@ from qbhpc.solvers.shifted import ShiftedSolver
 RECENT_COLUMNS = 200
 _THIN = 8
 _ENTRIES_PER_GROUP = 400_000
-# What a checkpoint holds of an iteration, besides Z, W and an open cycle.
-_SAVED = (
-    *("envelope", "rhs_squares", "lost", "lost_squares", "lost_samples", "gain", "least_gain"),
-    *("expected", "never_skipped", "verified", "target", "steps", "history", "defects", "response"),
-)
 
 
 @dataclass
@@ -189,23 +183,6 @@ class ADI:
         """For the report. The residual is ‖W‖² over its first value, in the Frobenius norm."""
         residual = self.history[-1]["residual"] if self.history else 0.0
         return {"steps": self.steps, "rank": self.Z.width, "residual": residual, "history": list(self.history)}
-
-    def saved(self) -> dict[str, Any]:
-        cycle = None if self.cycle is None else vars(self.cycle)
-        own = {"transposed": self.transposed, "W": self.W.blocks, "sizes": self.sizes.tolist(), "cycle": cycle}
-        return {**own, "Z": self.Z.saved(), **{name: getattr(self, name) for name in _SAVED}}
-
-    @classmethod
-    def restored(cls, layout: RowLayout, state: dict[str, Any]) -> "ADI":
-        adi = cls(Tall(layout), state["transposed"], 0.0)
-        vars(adi).update({name: state[name] for name in _SAVED})
-        adi.Z, adi.W, adi.sizes = (
-            Factor.restored(layout, state["Z"]),
-            Tall(layout, state["W"]),
-            np.array(state["sizes"]),
-        )
-        adi.cycle = None if state["cycle"] is None else Cycle(**state["cycle"])
-        return adi
 
     def _note_defects(
         self, pencil: Pencil, shifts: Sequence[complex], W: Array, solved: list[Array], seed: int

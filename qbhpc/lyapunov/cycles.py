@@ -22,7 +22,7 @@ from qbhpc.solvers.options import SolverOptions
 from qbhpc.solvers.pencil import Pencil
 from qbhpc.solvers.shifted import ShiftedSolver
 from qbhpc.solvers.spectrum import Spectrum, estimate_spectrum, unstable
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.full import FullSystem
 
 # The damping of one cycle. Stronger needs fewer steps in all, but more factorisations to be kept.
 _RATE = 0.12
@@ -161,14 +161,14 @@ class Cycles:
 
 @contextmanager
 def shift_cycles(
-    system: QBSystem, shift: float | None, options: SolverOptions | None, accuracy: float, max_steps: int
+    system: FullSystem, shift: float | None, options: SolverOptions | None, accuracy: float, max_steps: int
 ) -> Iterator[Cycles]:
     """Solvers and shifts for Lyapunov equations with A − shift·E, freed after the block. Collective."""
     shift = system.shift if shift is None else shift
     check_number("the shift", shift)
     check_count("the step limit", max_steps)
     with phase("analysis"):
-        solver = ShiftedSolver(Pencil(system._A, system._E, float(shift)), options or SolverOptions(), system.is_linear)
+        solver = ShiftedSolver(Pencil(system.A, system.E, float(shift)), options or SolverOptions(), system.is_linear)
     with solver:
         with phase("spectrum"):
             spectrum = estimate_spectrum(solver)

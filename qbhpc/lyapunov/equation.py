@@ -18,8 +18,8 @@ from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.monitor import monitored, phase, warn
 from qbhpc.solvers.options import SolverOptions
 from qbhpc.solvers.spectrum import Unstable
+from qbhpc.systems.assembly import assemble
 from qbhpc.systems.conversion import entries_of
-from qbhpc.systems.qbsystem import QBSystem
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,17 +57,17 @@ def solve_lyapunov(
     with (
         monitored(comm),
         _without_shift_advice(),
-        QBSystem(A=A, B=rhs, C=outputs, E=E, comm=comm) as system,
+        assemble(A=A, B=rhs, C=outputs, E=E, comm=comm) as system,
         shift_cycles(system, 0.0, solver, accuracy, max_steps) as cycles,
     ):
         with phase("Lyapunov equation"):
-            adi = ADI(Tall(system._layout, [system._B.copy()]), transposed, accuracy**0.5 / 10)
+            adi = ADI(Tall(system.layout, [system.B.copy()]), transposed, accuracy**0.5 / 10)
             cycles.converge([adi])
         error = adi.error**2 + EPS * cycles.spectrum.stiffness / 4
         if error > 2 * accuracy:
             warn(f"the solution may be off by {error:.1g}, relative, not {accuracy:g}: the equation is too stiff.")
         report = {**adi.summary(), "error": float(error), "solver": cycles.solver.summary()}
-        return LyapunovSolution(adi.Z.rows(), system.rows, report)
+        return LyapunovSolution(adi.Z.rows(), range(system.layout.start, system.layout.stop), report)
 
 
 @contextmanager

@@ -7,9 +7,10 @@ from mpi4py import MPI
 
 from qbhpc.linalg.layout import RowLayout
 from qbhpc.runtime.arrays import Array
+from qbhpc.systems.assembly import assemble
 from qbhpc.systems.conversion import Entries
+from qbhpc.systems.full import FullSystem
 from qbhpc.systems.hessian import Hessian
-from qbhpc.systems.qbsystem import QBSystem
 
 
 class Terms:
@@ -40,10 +41,10 @@ class Assembly:
         ends = np.array([self.layout.start, self.layout.stop]) - field * self._points
         return np.arange(*np.clip(ends, 0, self._points))
 
-    def system(self, name: str, shift: float = 0.0) -> QBSystem:
+    def system(self, name: str, shift: float = 0.0) -> FullSystem:
         """Collective."""
         n = self.layout.n
-        return QBSystem(
+        return assemble(
             A=Entries((n, n), *self.A.arrays()),
             B=Entries((n, len(self.N)), *self.B.arrays()),
             C=Entries((n, self._outputs), *self.Ct.arrays()).transposed(),

@@ -6,12 +6,12 @@ from mpi4py import MPI
 from qbhpc.models.assembly import Assembly, neighbours
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.errors import InputError
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.full import FullSystem
 
 _VISCOSITY = 0.05
 
 
-def burgers(k: int, comm: MPI.Comm, dim: int) -> QBSystem:
+def burgers(k: int, comm: MPI.Comm, dim: int) -> FullSystem:
     model, h = Assembly(comm, k**dim), 1 / (k + 1)
 
     def within(i: Array, fifth: int) -> Array:

@@ -42,6 +42,8 @@ def builtin_model(
     """
     from mpi4py import MPI
 
+    from qbhpc.systems.qbsystem import wrap
+
     check_choice("the model", name, MODELS)
     model = MODELS[name]
     grid = model.grid if grid is None else grid
@@ -55,4 +57,4 @@ def builtin_model(
         raise InputError(f"grid {grid} makes more than {_MOST_STATES} states, which is the limit.")
     function = name.replace("-", "_")
     build = getattr(import_module(f"qbhpc.models.{function}"), function)
-    return build(int(grid), MPI.COMM_WORLD if comm is None else comm, *extra)
+    return wrap(build(int(grid), MPI.COMM_WORLD if comm is None else comm, *extra))

@@ -1,16 +1,17 @@
 """Chafee-Infante: v_t = v_xx + v − v³ on (0, 1), v(0) = u, v_x(1) = 0, y = v(1). State [v; w = v²]."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 from mpi4py import MPI
 
 from qbhpc.models.assembly import Assembly, neighbours
 from qbhpc.runtime.arrays import Array
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.full import FullSystem
 
 
-def chafee_infante(k: int, comm: MPI.Comm) -> QBSystem:
+def chafee_infante(k: int, comm: MPI.Comm) -> FullSystem:
     model, d = Assembly(comm, k, fields=2), float(k + 1) ** 2
 
     def diagonal(i: Array) -> Array:
@@ -31,9 +32,7 @@ def chafee_infante(k: int, comm: MPI.Comm) -> QBSystem:
         model.H.add(w, v, other, 2 * d * exists)
     model.H.add(w, w, w, -2.0)
     model.N[0].add(w, v, 2 * d * (v == 0))
-    system = model.system("chafee-infante")
-    system._caveat = partial(_too_fine, k)
-    return system
+    return replace(model.system("chafee-infante"), caveat=partial(_too_fine, k))
 
 
 def _too_fine(k: int, method: str, order: int) -> str | None:

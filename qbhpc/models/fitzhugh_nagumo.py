@@ -3,12 +3,12 @@
 from mpi4py import MPI
 
 from qbhpc.models.assembly import Assembly, neighbours
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.full import FullSystem
 
 _EPSILON, _CURRENT, _LENGTH = 0.015, 0.05, 0.2
 
 
-def fitzhugh_nagumo(k: int, comm: MPI.Comm) -> QBSystem:
+def fitzhugh_nagumo(k: int, comm: MPI.Comm) -> FullSystem:
     model, h = Assembly(comm, k, fields=3, inputs=2, outputs=2), _LENGTH / (k - 1)
     d, rate = _EPSILON / h**2, 1 / _EPSILON
 

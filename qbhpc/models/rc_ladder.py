@@ -6,12 +6,12 @@ x₁ is the first node's voltage, and x_i the voltage between nodes i − 1 and 
 from mpi4py import MPI
 
 from qbhpc.models.assembly import Assembly
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.full import FullSystem
 
 _SLOPE = 40.0
 
 
-def rc_ladder(k: int, comm: MPI.Comm) -> QBSystem:
+def rc_ladder(k: int, comm: MPI.Comm) -> FullSystem:
     model = Assembly(comm, k, fields=2)
     for field, factor in enumerate((1.0, _SLOPE)):
         i = model.owned(field)

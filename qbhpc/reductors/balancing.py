@@ -15,7 +15,8 @@ from qbhpc.runtime.checks import check_choice, check_count
 from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.monitor import monitored, phase, warn
 from qbhpc.solvers.options import SolverOptions
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.full import FullSystem
+from qbhpc.systems.qbsystem import QBSystem, unwrap
 
 
 def balanced_truncation(
@@ -40,20 +41,21 @@ def balanced_truncation(
     accuracy: the relative error allowed in each retained singular value.
     max_steps: the most ADI steps for one equation.
     """
+    full = unwrap(system)
     goal = Goal(order, tol, scaling, accuracy)
     check_choice("the Gramians", gramians, ("truncated", "full"))
     check_count("the iteration limit", max_iterations)
     method, limit = ("bt-full", max_iterations) if gramians == "full" else ("bt", None)
-    with monitored(system.comm):
-        with shift_cycles(system, shift, solver, accuracy, max_steps) as cycles:
-            equations = gramian_solver(system, cycles, limit)
+    with monitored(full.comm):
+        with shift_cycles(full, shift, solver, accuracy, max_steps) as cycles:
+            equations = gramian_solver(full, cycles, limit)
             assessment = equations.converge(goal)
             details = equations.summary()
-        return truncate(system, assessment, goal, method, {"shift": cycles.solver.pencil.shift}, details)
+        return truncate(full, assessment, goal, method, {"shift": cycles.solver.pencil.shift}, details)
 
 
 def truncate(
-    system: QBSystem,
+    system: FullSystem,
     assessment: Assessment,
     goal: Goal,
     method: str,

@@ -7,7 +7,7 @@ from qbhpc.reductors.reduction import Reduction, conclude
 from qbhpc.reductors.tqb_irka import settled_bases
 from qbhpc.runtime.monitor import monitored
 from qbhpc.solvers.options import SolverOptions
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.qbsystem import QBSystem, unwrap
 
 
 def irka(
@@ -24,8 +24,9 @@ def irka(
 
     H and N_k are projected too, but have no say in the bases. The arguments are those of `tqb_irka`.
     """
+    full = unwrap(system)
     goal = Goal(order, accuracy=accuracy)
-    with monitored(system.comm):
-        linear = linear_part(system)
+    with monitored(full.comm):
+        linear = linear_part(full)
         V, W, options, details = settled_bases("IRKA", linear, goal, shift, max_iterations, max_steps, solver)
-        return conclude(system, V, W, "irka", options, details)
+        return conclude(full, V, W, "irka", options, details)

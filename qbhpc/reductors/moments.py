@@ -33,7 +33,8 @@ from qbhpc.solvers.options import SolverOptions
 from qbhpc.solvers.pencil import Pencil
 from qbhpc.solvers.shifted import ShiftedSolver
 from qbhpc.solvers.spectrum import estimate_spectrum
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.full import FullSystem
+from qbhpc.systems.qbsystem import QBSystem, unwrap
 
 
 class Tangent(NamedTuple):
@@ -62,32 +63,33 @@ def moment_matching(
     points: real or complex, to which conjugates are added. They settle the order. By default they come
         from `irka` on the linear part, which takes `shift`, `accuracy`, `max_iterations` and `max_steps`.
     """
+    full = unwrap(system)
     wanted, given = checked_points(order, points)
     Goal(accuracy=accuracy)
     check_count("the iteration limit", max_iterations)
     options: dict[str, Any] = {"order": order}
-    with monitored(system.comm):
+    with monitored(full.comm):
         if given is None:
-            with shift_cycles(system, shift, solver, START_ACCURACY, max_steps) as cycles:
-                linear, shift = linear_part(system), cycles.solver.pencil.shift
+            with shift_cycles(full, shift, solver, START_ACCURACY, max_steps) as cycles:
+                linear, shift = linear_part(full), cycles.solver.pencil.shift
                 state = settle(linear, cycles, wanted // 2, 1.0, accuracy, max_iterations)
                 if not state.converged(accuracy):
                     warn(f"{state.shortfall('IRKA', accuracy)} The moments are matched at its last points.")
                 tangents = list(map(Tangent, shift - state.model.poles, *state.model.directions()))
                 cycles.solver.keep()
-                V, W, details = _bases(system, cycles.solver, tangents, two_sided)
+                V, W, details = _bases(full, cycles.solver, tangents, two_sided)
             options.update(accuracy=accuracy, shift=shift)
             details["irka"] = state.summary(accuracy)
         else:
             if shift is not None:
                 raise InputError("the shift serves only to find points. Leave it out, as the points are given.")
             with phase("analysis"):
-                shifted = ShiftedSolver(Pencil(system._A, system._E), solver or SolverOptions())
+                shifted = ShiftedSolver(Pencil(full.A, full.E), solver or SolverOptions())
             with shifted:
                 # This refuses a singular E. A need not be stable here.
                 with phase("spectrum"), suppress(NumericalError):
                     estimate_spectrum(shifted)
-                V, W, details = _bases(system, shifted, _strongest(system, shifted, given), two_sided)
+                V, W, details = _bases(full, shifted, _strongest(full, shifted, given), two_sided)
             options["points"] = details["points"]
         if V.shape[1] < wanted and (order is not None or given is not None):
             few = 2 * len(details["points"]) < wanted
@@ -97,22 +99,22 @@ def moment_matching(
                 else "the other vectors depend on these, up to round-off"
             )
             warn(f"the order is {V.shape[1]}, not {wanted}: {cause}.")
-        return conclude(system, V, W, "moments-2" if two_sided else "moments-1", options, details)
+        return conclude(full, V, W, "moments-2" if two_sided else "moments-1", options, details)
 
 
-def _strongest(system: QBSystem, solver: ShiftedSolver, points: list[complex]) -> list[Tangent]:
+def _strongest(system: FullSystem, solver: ShiftedSolver, points: list[complex]) -> list[Tangent]:
     """Each point with the directions in which G₁ is largest there."""
     if system.inputs == system.outputs == 1:
         return [Tangent(point, np.ones(1), np.ones(1)) for point in points]
     with phase("directions"):
-        solved = _resolvents(solver, points, [system._B] * len(points))
-        gains = [inner(system._layout, system._Ct, X) for X in solved]
+        solved = _resolvents(solver, points, [system.B] * len(points))
+        gains = [inner(system.layout, system.Ct, X) for X in solved]
     factors = on_root(system.comm, lambda: [np.linalg.svd(gain) for gain in gains])
     return [Tangent(point, Vh[0].conj(), U[:, 0].conj()) for point, (U, _, Vh) in zip(points, factors, strict=True)]
 
 
 def _bases(
-    system: QBSystem, solver: ShiftedSolver, tangents: list[Tangent], two_sided: bool
+    system: FullSystem, solver: ShiftedSolver, tangents: list[Tangent], two_sided: bool
 ) -> tuple[Array, Array, dict[str, Any]]:
     points = [tangent.point for tangent in tangents]
     doubled = [2 * point for point in points]
@@ -123,15 +125,15 @@ def _bases(
 
     with phase("moments"):
         b, c = real_columns(points, [t.b for t in tangents]), real_columns(points, [t.c for t in tangents])
-        Bb, Cc = system._B @ b, system._Ct @ c
+        Bb, Cc = system.B @ b, system.Ct @ c
         v = solve(points, Bb)
         # A linear system has no second transfer function, so its other vectors go to the first.
         source = Bb if system.is_linear else _second_source(system, tangents, v, None)
-        V = W = span(system._layout, v, solve(doubled, source))
+        V = W = span(system.layout, v, solve(doubled, source))
         if two_sided:
             w = solve(doubled, Cc, transposed=True)
             source = Cc if system.is_linear else _second_source(system, tangents, v, w)
-            V, W = paired(solver.pencil, V, span(system._layout, w, solve(points, source, transposed=True)))
+            V, W = paired(solver.pencil, V, span(system.layout, w, solve(points, source, transposed=True)))
     return V, W, {"points": with_conjugates(points), "solver": solver.summary()}
 
 
@@ -150,15 +152,15 @@ def _resolvents(
         ) from None
 
 
-def _second_source(system: QBSystem, tangents: list[Tangent], v: Array, w: Array | None) -> Array:
+def _second_source(system: FullSystem, tangents: list[Tangent], v: Array, w: Array | None) -> Array:
     """H (v ⊗ v) + N v, or with w, H² (v ⊗ w) + ½ Nᵀ w, for each point. All are in real columns."""
     points = [tangent.point for tangent in tangents]
     other, source = v if w is None else w, np.zeros_like(v)
-    if system._hessian is not None:
-        hessian = system._hessian if w is None else system._hessian.mode2
+    if system.hessian is not None:
+        hessian = system.hessian if w is None else system.hessian.mode2
         pairs = zip(complex_columns(points, v), complex_columns(points, other), strict=True)
         source += real_columns(points, [_product(hessian, x, y) for x, y in pairs])
-    for k, N in enumerate(system._N):
+    for k, N in enumerate(system.N):
         if N is not None:
             images = complex_columns(points, SparseOperator.of(N, transposed=w is not None) @ other)
             weighted = [tangent.b[k] * image for tangent, image in zip(tangents, images, strict=True)]

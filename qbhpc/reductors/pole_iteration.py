@@ -6,9 +6,8 @@ With the current reduced model (Â, Ĥ, N̂, B̂, Ĉ), the next one is the proje
     Aᵀ W₁ + Eᵀ W₁ Â + Cᵀ Ĉ = 0       Aᵀ W₂ + Eᵀ W₂ Â + 2 H² (V₁ ⊗ W₁) Ĥ²ᵀ + Σ N_kᵀ W₁ N̂_k = 0
 """
 
-import copy
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,7 +29,8 @@ from qbhpc.solvers.options import SolverOptions
 from qbhpc.solvers.pencil import Pencil
 from qbhpc.solvers.shifted import ShiftedSolver
 from qbhpc.solvers.spectrum import unstable
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.assembly import assemble
+from qbhpc.systems.full import FullSystem
 
 # Of the singular values behind the first model, which is only a guess.
 START_ACCURACY = 1e-2
@@ -62,11 +62,9 @@ class Iterate:
         )
 
 
-def linear_part(system: QBSystem) -> QBSystem:
+def linear_part(system: FullSystem) -> FullSystem:
     """The system without H and N_k. It shares the system's Mats, so it must not be destroyed."""
-    linear = copy.copy(system)
-    linear._hessian, linear._N = None, [None] * system.inputs
-    return linear
+    return replace(system, hessian=None, N=[None] * system.inputs)
 
 
 class _Latest:
@@ -84,7 +82,7 @@ class _Latest:
 
 
 def settle(
-    system: QBSystem, cycles: Cycles, order: int, scaling: float, accuracy: float, max_iterations: int
+    system: FullSystem, cycles: Cycles, order: int, scaling: float, accuracy: float, max_iterations: int
 ) -> Iterate:
     """Iterate from a balanced start, or from a checkpoint. The result may not have converged. Collective."""
     latest, name = _Latest(), "IRKA" if system.is_linear else f"TQB-IRKA, scaling {scaling!r}"
@@ -100,7 +98,7 @@ def settle(
 
 
 def _balanced_start(
-    system: QBSystem, cycles: Cycles, order: int, scaling: float, accuracy: float, max_iterations: int
+    system: FullSystem, cycles: Cycles, order: int, scaling: float, accuracy: float, max_iterations: int
 ) -> Iterate:
     """A rough balanced truncation: deterministic, near the optimum, and of no higher order than exists. Collective.
 
@@ -123,15 +121,15 @@ def _balanced_start(
             return state
         rom = project(system, V, biorthogonalise(system, V, W))
     with (
-        QBSystem(A=rom.A, B=rom.B, C=rom.C, comm=system.comm) as small,
-        ShiftedSolver(Pencil(small._A, None, shift), SolverOptions(kind="direct")) as small_solver,
+        assemble(A=rom.A, B=rom.B, C=rom.C, comm=system.comm) as small,
+        ShiftedSolver(Pencil(small.A, None, shift), SolverOptions(kind="direct")) as small_solver,
     ):
         *_, state = _iterates(small, small_solver, state, scaling, accuracy, max_iterations - 1)
     return Iterate(state.model, state.changes)
 
 
 def _iterates(
-    system: QBSystem, solver: ShiftedSolver, state: Iterate, scaling: float, accuracy: float, max_iterations: int
+    system: FullSystem, solver: ShiftedSolver, state: Iterate, scaling: float, accuracy: float, max_iterations: int
 ) -> Iterator[Iterate]:
     """At least one step, and on until the poles settle or the limit is reached. Collective."""
     with phase("pole iteration"):
@@ -166,14 +164,14 @@ def _share(changes: tuple[float, ...]) -> float:
     return share
 
 
-def _modal(system: QBSystem, solver: ShiftedSolver, V: Array, W: Array) -> Modal:
+def _modal(system: FullSystem, solver: ShiftedSolver, V: Array, W: Array) -> Modal:
     rom = project(system, V, biorthogonalise(system, V, W))
     return on_root(system.comm, Modal.of, rom, solver.pencil.shift)
 
 
-def _next_bases(system: QBSystem, solver: ShiftedSolver, model: Modal, scaling: float) -> tuple[Array, Array]:
+def _next_bases(system: FullSystem, solver: ShiftedSolver, model: Modal, scaling: float) -> tuple[Array, Array]:
     layout, pencil, bases = solver.layout, solver.pencil, []
-    first = model.solve(solver, system._B @ model.B.T), model.solve(solver, system._Ct @ model.C, transposed=True)
+    first = model.solve(solver, system.B @ model.B.T), model.solve(solver, system.Ct @ model.C, transposed=True)
     sources = (None, None) if system.is_linear else _sources(system, model, *first)
     for X, source, transposed in zip(first, sources, (False, True), strict=True):
         basis = span(layout, X if source is None else X + scaling**2 * model.solve(solver, source, transposed))
@@ -185,13 +183,13 @@ def _next_bases(system: QBSystem, solver: ShiftedSolver, model: Modal, scaling: 
     return paired(pencil, *bases)
 
 
-def _sources(system: QBSystem, model: Modal, V: Array, W: Array) -> tuple[Array, Array]:
-    r, hessian = model.order, system._hessian
+def _sources(system: FullSystem, model: Modal, V: Array, W: Array) -> tuple[Array, Array]:
+    r, hessian = model.order, system.hessian
     F, G = np.zeros_like(V), np.zeros_like(W)
     if hessian is not None:
         F += hessian.contract(V, V, model.H.reshape(r, r * r).T)
         G += 2 * hessian.mode2.contract(V, W, model.H.transpose(1, 0, 2).reshape(r * r, r))
-    for N, small in zip(system._N, model.N, strict=True):
+    for N, small in zip(system.N, model.N, strict=True):
         if N is not None:
             F += SparseOperator.of(N) @ V @ small.T
             G += SparseOperator.of(N, transposed=True) @ W @ small

@@ -7,14 +7,14 @@ from qbhpc.linalg.tall import inner
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.collective import on_root
 from qbhpc.runtime.errors import NumericalError
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.full import FullSystem
 from qbhpc.systems.reduced import ReducedModel
 
 
-def biorthogonalise(system: QBSystem, V: Array, W: Array) -> Array:
+def biorthogonalise(system: FullSystem, V: Array, W: Array) -> Array:
     """A basis of W's span with Wᵀ E V = I. Collective."""
-    EV = V if system._E is None else SparseOperator.of(system._E) @ V
-    return W @ on_root(system.comm, _inverse, inner(system._layout, W, EV)).T
+    EV = V if system.E is None else SparseOperator.of(system.E) @ V
+    return W @ on_root(system.comm, _inverse, inner(system.layout, W, EV)).T
 
 
 def _inverse(mass: Array) -> Array:
@@ -23,18 +23,18 @@ def _inverse(mass: Array) -> Array:
     return np.linalg.inv(mass)
 
 
-def project(system: QBSystem, V: Array, W: Array) -> ReducedModel:
+def project(system: FullSystem, V: Array, W: Array) -> ReducedModel:
     """The reduced model, on every rank, for this rank's rows of bases with Wᵀ E V = I. Collective."""
-    layout, order = system._layout, V.shape[1]
+    layout, order = system.layout, V.shape[1]
     A, *N = (
         np.zeros((order, order)) if matrix is None else inner(layout, W, SparseOperator.of(matrix) @ V)
-        for matrix in (system._A, *system._N)
+        for matrix in (system.A, *system.N)
     )
     return ReducedModel(
         A=A,
-        H=np.zeros((order, order**2)) if system._hessian is None else system._hessian.project(W, V),
+        H=np.zeros((order, order**2)) if system.hessian is None else system.hessian.project(W, V),
         N=np.array(N),
-        B=inner(layout, W, system._B),
-        C=inner(layout, system._Ct, V),
-        D=system._D.copy(),
+        B=inner(layout, W, system.B),
+        C=inner(layout, system.Ct, V),
+        D=system.D.copy(),
     )

@@ -10,7 +10,7 @@ from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import on_root
 from qbhpc.runtime.installation import versions
 from qbhpc.runtime.monitor import monitored, phase, warn
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.full import FullSystem
 from qbhpc.systems.reduced import ReducedModel
 
 REPORT_VERSION = 1
@@ -38,7 +38,7 @@ class Reduction:
 
 
 def conclude(
-    system: QBSystem,
+    system: FullSystem,
     V: Array,
     W: Array,
     method: str,
@@ -60,7 +60,7 @@ def conclude(
                 f"the reduced model is not stable at the origin: its A has an eigenvalue with real part "
                 f"{abscissa:.3g}. {cause}"
             )
-        if system._caveat is not None and (caveat := system._caveat(method, rom.order)):
+        if system.caveat is not None and (caveat := system.caveat(method, rom.order)):
             warn(caveat)
         provenance = {"system": _sizes(system), "method": method, "options": options, "versions": versions()}
         report = {
@@ -75,20 +75,20 @@ def conclude(
             **monitor.summary(),
         }
         provenance["warnings"] = report["warnings"]
-        V, W = system._to_user_order(V), system._to_user_order(W)
+        V, W = system.to_user_order(V), system.to_user_order(W)
         return Reduction(replace(rom, provenance=plain(provenance)), V, W, plain(report))
 
 
-def _sizes(system: QBSystem) -> dict[str, Any]:
+def _sizes(system: FullSystem) -> dict[str, Any]:
     return {
         "name": system.name,
         "states": system.n,
         "inputs": system.inputs,
         "outputs": system.outputs,
-        "mass_matrix": system._E is not None,
-        "hessian_entries": 0 if system._hessian is None else system._hessian.nnz,
-        "bilinear_terms": sum(N is not None for N in system._N),
-        **({} if system._source is None else {"source": system._source}),
+        "mass_matrix": system.E is not None,
+        "hessian_entries": 0 if system.hessian is None else system.hessian.nnz,
+        "bilinear_terms": sum(N is not None for N in system.N),
+        **({} if system.source is None else {"source": system.source}),
     }
 
 

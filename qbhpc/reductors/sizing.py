@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from qbhpc.linalg.sparse import local_rows
 from qbhpc.lyapunov.cycles import Cycles
 from qbhpc.runtime.collective import total
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.full import FullSystem
 
 
 @dataclass(frozen=True)
@@ -28,17 +28,17 @@ class MemoryEstimate:
         return int(self.idle + self.shared / ranks + self.per_group / size + solvers)
 
 
-def estimate_memory(system: QBSystem, cycles: Cycles, order: int, idle: int) -> MemoryEstimate:
+def estimate_memory(system: FullSystem, cycles: Cycles, order: int, idle: int) -> MemoryEstimate:
     """For balanced truncation. The factors' ranks are not known beforehand, so they are those of typical PDEs."""
     comm, n, solver = system.comm, system.n, cycles.solver.summary()
-    entries = int(total(comm, sum(local_rows(M).nnz for M in (system._A, system._E, *system._N) if M is not None)))
+    entries = int(total(comm, sum(local_rows(M).nnz for M in (system.A, system.E, *system.N) if M is not None)))
     # Ranks grow with the logarithm of the stiffness, and more slowly than the order and the number of ports.
     growth = (order / 20) ** 0.5 * (1 + math.log10(cycles.spectrum.stiffness)) / 6
     ports = system.inputs + system.outputs
     columns = 30 * ports * growth + 100
     if not system.is_linear:
         columns += 1300 * growth * (ports / 2) ** 0.5
-    hessian = 0 if system._hessian is None else system._hessian.nnz
+    hessian = 0 if system.hessian is None else system.hessian.nnz
     return MemoryEstimate(
         idle=idle,
         shared=int(8 * n * min(columns, 8 * n) + 60 * (entries + hessian)),

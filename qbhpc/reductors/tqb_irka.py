@@ -13,7 +13,8 @@ from qbhpc.runtime.checks import check_count
 from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.monitor import monitored, warn
 from qbhpc.solvers.options import SolverOptions
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.full import FullSystem
+from qbhpc.systems.qbsystem import QBSystem, unwrap
 
 
 def tqb_irka(
@@ -35,15 +36,16 @@ def tqb_irka(
     max_iterations: NumericalError is raised if it has not stopped by then.
     max_steps: the most ADI steps for one equation of the start.
     """
+    full = unwrap(system)
     goal = Goal(order, None, scaling, accuracy)
-    with monitored(system.comm):
-        V, W, options, details = settled_bases("TQB-IRKA", system, goal, shift, max_iterations, max_steps, solver)
-        return conclude(system, V, W, "tqb-irka", {**options, "scaling": scaling}, details)
+    with monitored(full.comm):
+        V, W, options, details = settled_bases("TQB-IRKA", full, goal, shift, max_iterations, max_steps, solver)
+        return conclude(full, V, W, "tqb-irka", {**options, "scaling": scaling}, details)
 
 
 def settled_bases(
     name: str,
-    system: QBSystem,
+    system: FullSystem,
     goal: Goal,
     shift: float | None,
     max_iterations: int,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qbhpc.checkpoints.session import pause
-from qbhpc.linalg.sparse import SparseOperator
+from qbhpc.linalg.sparse import absolute_row_sums, local_rows
 from qbhpc.runtime.arrays import EPS
 from qbhpc.runtime.collective import anywhere, cleaning_up, collectively, maximum, total
 from qbhpc.runtime.errors import InputError
@@ -18,9 +18,9 @@ from qbhpc.simulation.signals import as_signal
 from qbhpc.simulation.stepper import Stepper
 from qbhpc.simulation.trajectory import Trajectory
 from qbhpc.solvers.options import SolverOptions
-from qbhpc.solvers.steps import StepSolver
-from qbhpc.systems.dynamics import Dynamics
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.solvers.steps import StepSolver, plan_steps
+from qbhpc.systems.full import FullSystem
+from qbhpc.systems.qbsystem import QBSystem, unwrap
 
 # States below this part of the largest one are controlled absolutely.
 _FLOOR = 2e-3
@@ -44,13 +44,12 @@ def simulate_system(
     rtol: the error allowed in one step, relative to the state.
     states: keep this rank's states at those times too. All else in the result is the same on every rank.
     """
-    if not isinstance(system, QBSystem):
-        raise InputError(f"simulate_system takes a QBSystem, not a {type(system).__name__}.")
+    full = unwrap(system)
     check_run(samples, rtol)
-    return run_system(system, shared_schedule(system, u, t_end, samples), rtol, solver, states)
+    return run_system(full, shared_schedule(full, u, t_end, samples), rtol, solver, states)
 
 
-def shared_schedule(system: QBSystem, u: Any, t_end: float | None, samples: int) -> Schedule:
+def shared_schedule(system: FullSystem, u: Any, t_end: float | None, samples: int) -> Schedule:
     """Collective."""
     with collectively(system.comm):
         schedule = Schedule(as_signal(u, system.inputs), t_end, samples)
@@ -60,23 +59,22 @@ def shared_schedule(system: QBSystem, u: Any, t_end: float | None, samples: int)
 
 
 def run_system(
-    system: QBSystem, schedule: Schedule, rtol: float, options: SolverOptions | None, states: bool = False
+    system: FullSystem, schedule: Schedule, rtol: float, options: SolverOptions | None, states: bool = False
 ) -> Trajectory:
     """Collective."""
     comm = system.comm
     with monitored(comm), phase("full simulation"), np.errstate(all="ignore"), ExitStack() as stack:
         started = time.perf_counter()
-        dynamics = Dynamics(system)
-        stack.enter_context(cleaning_up(dynamics.destroy))
-        solver = StepSolver(system._layout, dynamics.pattern, options or SolverOptions())
+        dynamics = system.dynamics
+        solver = StepSolver(system.layout, dynamics.pattern, plan_steps(system.layout, dynamics.pattern, options))
         stack.enter_context(cleaning_up(solver.destroy))
-        if system._E is not None:
-            _check_mass(dynamics, solver)
-        weights = np.abs(system._Ct) / np.maximum(total(comm, np.abs(system._Ct).sum(axis=0)), 1e-300)
-        floor: float | None = _least_size(dynamics, schedule) * _FLOOR
+        if system.E is not None:
+            solver.check_mass(dynamics.mass)
+        weights = np.abs(system.Ct) / np.maximum(total(comm, np.abs(system.Ct).sum(axis=0)), 1e-300)
+        floor: float | None = _least_size(system, schedule) * _FLOOR
         share = _FLOOR
         while floor is not None:
-            stepper = Stepper(dynamics, solver, rtol)
+            stepper = Stepper(system, solver, rtol)
             stack.enter_context(cleaning_up(stepper.destroy))
             run = _Run(system, schedule, stepper, rtol * floor, rtol * share, states)
             blow_up = run.integrate(rtol)
@@ -84,39 +82,26 @@ def run_system(
             floor = finer_floor(floor, run.growth.peak, total(comm, run.peaks @ weights)) if blow_up is None else None
             if floor is not None:
                 progress("the outputs come from very small states; starting again to resolve them")
-        x = None if run.x is None else system._to_user_order(run.x.T).T
-        y = total(comm, run.y) + schedule.u @ system._D.T
+        x = None if run.x is None else system.to_user_order(run.x.T).T
+        y = total(comm, run.y) + schedule.u @ system.D.T
         seconds = maximum(comm, time.perf_counter() - started)
     return Trajectory(t=schedule.times, u=schedule.u, y=y, x=x, blow_up=blow_up, steps=run.steps, seconds=seconds)
 
 
-def _check_mass(dynamics: Dynamics, solver: StepSolver) -> None:
-    """With a singular E, x(0) = 0 need not be a possible state, and the error control does not hold."""
-    layout, rows = dynamics.system._layout, dynamics.mass()
-    known = layout.random(1, seed=2)[:, 0]
-    regular = not anywhere(layout.comm, (dynamics.row_sums()[0] == 0).any())
-    if regular and not solver.iterative:
-        # A pivot of round-off's size goes unnoticed, but the solve then cannot recover a known vector.
-        image = SparseOperator(layout, rows) @ known
-        regular = solver.factorise(rows.data) and maximum(layout.comm, np.abs(solver.solve(image) - known)) < 1e-2
-    if not regular:
-        raise InputError("E is singular, so this is a differential-algebraic system. Eliminate the constraints first.")
-
-
-def _least_size(dynamics: Dynamics, schedule: Schedule) -> float:
+def _least_size(system: FullSystem, schedule: Schedule) -> float:
     """About the least that the largest state can be, with this forcing against all of its row's damping."""
-    system, (mass, damping) = dynamics.system, dynamics.row_sums()
-    return maximum(system.comm, np.abs(system._B) @ schedule.peaks / (mass / schedule.t_end + damping)) or 1.0
+    mass, damping = map(absolute_row_sums, (system.dynamics.rows(system.dynamics.mass), local_rows(system.A)))
+    return maximum(system.comm, np.abs(system.B) @ schedule.peaks / (mass / schedule.t_end + damping)) or 1.0
 
 
 class _Run:
     """One integration. A state's absolute tolerance is at least `atol`, and `share` times the largest state."""
 
     def __init__(
-        self, system: QBSystem, schedule: Schedule, stepper: Stepper, atol: float, share: float, states: bool
+        self, system: FullSystem, schedule: Schedule, stepper: Stepper, atol: float, share: float, states: bool
     ) -> None:
         self._system, self._schedule, self._stepper, self._atol, self._share = system, schedule, stepper, atol, share
-        samples, local = len(schedule.times), system._layout.local
+        samples, local = len(schedule.times), system.layout.local
         self.y = np.full((samples, system.outputs), np.nan)
         self.x = np.full((samples, local), np.nan) if states else None
         self.growth, self.peaks, self.steps, self._done = Growth(), np.zeros(local), 0, 0
@@ -155,7 +140,7 @@ class _Run:
         while self._done < len(times) and times[self._done] <= until:
             k, stepper = self._done, self._stepper
             x = stepper.x.array_r if origin is None else stepper.state_at(times[k] - origin)
-            self.y[k] = x @ self._system._Ct
+            self.y[k] = x @ self._system.Ct
             if self.x is not None:
                 self.x[k] = x
             self._done += 1

@@ -10,7 +10,7 @@ from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import maximum
 from qbhpc.runtime.errors import InputError
 from qbhpc.solvers.steps import StepSolver
-from qbhpc.systems.dynamics import Dynamics
+from qbhpc.systems.full import FullSystem
 
 PREFIX = "sim_"
 # The mean of the errors would overlook what happens in a small part of a large grid.
@@ -28,13 +28,12 @@ class Stepper:
     A step may leave the error atol + rtol·|x| in each state. `atol` may be changed between steps.
     """
 
-    def __init__(self, dynamics: Dynamics, solver: StepSolver, rtol: float) -> None:
-        system = dynamics.system
-        self.x, self.atol, self._residual, self._between = (system._A.createVecLeft() for _ in range(4))
+    def __init__(self, system: FullSystem, solver: StepSolver, rtol: float) -> None:
+        self.x, self.atol, self._residual, self._between = (system.A.createVecLeft() for _ in range(4))
         self.x.zeroEntries()
-        self._newton = _Newton(dynamics, solver, self._residual, lambda x: self.atol.array_r + rtol * np.abs(x))
+        self._newton = _Newton(system, solver, self._residual, lambda x: self.atol.array_r + rtol * np.abs(x))
         # TS wants a Mat to hand to the Jacobian's callback, but the matrix itself lives in the solver.
-        self._shell = PETSc.Mat().createPython(system._A.getSizes(), object(), comm=system.comm)
+        self._shell = PETSc.Mat().createPython(system.A.getSizes(), object(), comm=system.comm)
         self._shell.setUp()
         ts = self._ts = PETSc.TS().create(system.comm)
         ts.setOptionsPrefix(PREFIX)
@@ -103,17 +102,18 @@ class _Newton:
     """The SNES. It stops on the size of the update, as the residual of a stiff system says little."""
 
     def __init__(
-        self, dynamics: Dynamics, solver: StepSolver, work: PETSc.Vec, allowed: Callable[[Array], Array]
+        self, system: FullSystem, solver: StepSolver, work: PETSc.Vec, allowed: Callable[[Array], Array]
     ) -> None:
-        self._dynamics, self._solver, self._work, self._allowed = dynamics, solver, work, allowed
-        self.u: Callable[[float], Any] = lambda _: np.zeros(dynamics.system.inputs)
+        self._comm, self._dynamics = system.comm, system.dynamics
+        self._solver, self._work, self._allowed = solver, work, allowed
+        self.u: Callable[[float], Any] = lambda _: np.zeros(system.inputs)
         self.error: BaseException | None = None
         self._time = self._shift = self._factorised_shift = 0.0
         self._wasted = 0
-        self._input = np.zeros(dynamics.system.inputs)
+        self._input = np.zeros(system.inputs)
 
     def residual(self, _: Any, t: float, x: PETSc.Vec, rate: PETSc.Vec, out: PETSc.Vec) -> None:
-        self._dynamics.residual(self._input, x, rate, out)
+        out.array[:] = self._dynamics.mass_times(rate.array_r) - self._dynamics.rhs(x.array_r, self._input)
 
     def note_stage(self, _: Any, t: float, x: PETSc.Vec, rate: PETSc.Vec, shift: float, *matrices: Any) -> None:
         self._time, self._shift = t, shift
@@ -135,20 +135,20 @@ class _Newton:
         if 1 / _STEP_RATIO < ratio < _STEP_RATIO and self._wasted < _PATIENCE and self._iterate(snes, x, guess):
             return True
         self._wasted, self._factorised_shift = 0, 0.0
-        if not self._solver.factorise(self._dynamics.jacobian(self._input, guess, self._shift)):
+        if not self._solver.factorise(self._shift * self._dynamics.mass - self._dynamics.jacobian(guess, self._input)):
             return False
         self._factorised_shift = self._shift
         return self._iterate(snes, x, guess)
 
     def _iterate(self, snes: PETSc.SNES, x: PETSc.Vec, guess: Array) -> bool:
-        comm, allowed = self._dynamics.system.comm, self._allowed(guess)
+        comm, allowed = self._comm, self._allowed(guess)
         # With an older step's matrix the update is right for the stiff modes, and off by the ratio of the
         # steps for the others. This factor splits the difference.
         damping = 2 / (1 + self._shift / self._factorised_shift)
         x.array[:], previous = guess, np.inf
         for iteration in range(_MOST_ITERATIONS):
             snes.computeFunction(x, self._work)
-            update = damping * self._solver.solve(self._work.array_r)
+            update = damping * self._solver.solve(self._work.array_r[:, None])[:, 0]
             size = maximum(comm, np.abs(update) / allowed)
             if size >= 0.9 * previous:
                 # Round-off, if it is below the step's tolerance; else divergence.

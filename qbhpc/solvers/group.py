@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from mpi4py import MPI
 
-from qbhpc.linalg.layout import RowLayout, even_offsets
+from qbhpc.linalg.layout import RowLayout
 from qbhpc.linalg.sparse import transposed_rows
 from qbhpc.runtime.arrays import Array
-from qbhpc.runtime.monitor import timed
+from qbhpc.solvers.grouping import Grouping, GroupPattern
 from qbhpc.solvers.ksp import LinearSolver, Singular
 from qbhpc.solvers.pencil import Pencil
 from qbhpc.solvers.plan import SolverPlan
@@ -24,40 +23,25 @@ class SolverGroup:
     """This rank's group. Creating it is collective on all ranks, and its methods are on the group."""
 
     def __init__(self, pencil: Pencil, plan: SolverPlan) -> None:
-        outer, self.plan, self.symmetric = pencil.layout, plan, pencil.symmetric
-        sizes = np.diff(even_offsets(outer.comm.size, plan.groups))
-        shares = [even_offsets(outer.n, size) for size in sizes]
-        # For each rank of the whole communicator: its group, and the rows it holds there.
-        self.index_of = np.repeat(np.arange(plan.groups), sizes)
-        self.starts = np.concatenate([share[:-1] for share in shares])
-        self.stops = np.concatenate([share[1:] for share in shares])
-        self.index = int(self.index_of[outer.comm.rank])
-        comm = outer.comm.Split(self.index)
-        self.layout = RowLayout(comm, shares[self.index])
+        self.plan, self.symmetric = plan, pencil.symmetric
+        self.grouping = Grouping.even(pencil.layout, plan.groups, plan.ordering)
+        self.index, self.layout = self.grouping.index, self.grouping.layout
         self.description, self.inexact = "", False
         self._cache: dict[tuple[complex, bool], LinearSolver] = {}
         self._spare: LinearSolver | None = None
         self._shares_transpose = pencil.symmetric or not plan.iterative
 
         # As real and imaginary parts, A and E share one pattern, which no shift can change.
-        both = (pencil.rows("A") + 1j * pencil.rows("E")).tocsr()
-        ranges = np.clip([self.starts, self.stops], outer.start, outer.stop).T - outer.start
-        with timed("communication"):
-            pieces = outer.comm.alltoall([both[start:stop] for start, stop in ranges])
-        both = sp.vstack(pieces, format="csr")
-        del pieces
-        if plan.ordering is not None:
-            both = both[plan.ordering][:, plan.ordering]
-            self._inverse = np.argsort(plan.ordering)
-        both = _with_diagonal(both, self.layout.start)
-        self._pattern, self._values = (both.indices, both.indptr), np.array([both.data.real, both.data.imag])
+        both = _with_diagonal(pencil.rows("A") + 1j * pencil.rows("E"), pencil.layout.start)
+        self._pattern = GroupPattern(self.grouping, both)
+        self._values = [self._pattern.values(part) for part in (both.data.real, both.data.imag)]
 
     def combination(self, a: float, e: float) -> Any:
         """This rank's rows of aA + eE, in the group's ordering."""
         # Not a matrix product, whose rounding would depend on an entry's place and so break symmetry.
         values = a * self._values[0]
         values += e * self._values[1]
-        return sp.csr_matrix((values, *self._pattern), (self.layout.local, self.layout.n))
+        return self._pattern.rows(values)
 
     def solver_for(self, rows: Any) -> LinearSolver:
         """A solver, for the caller to give back, for a matrix from `combination`."""
@@ -71,10 +55,8 @@ class SolverGroup:
             solver.destroy()
 
     def solve(self, shift: complex, B: Array, transposed: bool, tolerances: Any) -> Array:
-        """(A + shift·E)⁻¹ B or its transposed kin, for this rank's rows in the group's layout."""
+        """(A + shift·E)⁻¹ B or its transposed kin, for this rank's rows in the group's layout and ordering."""
         solver, transposed = self._solver(shift, transposed)
-        if self.plan.ordering is not None:
-            B = np.take(B, self.plan.ordering, axis=0)
         if shift.imag == 0:
             X = solver.solve(B, transposed, tolerances)
         else:
@@ -83,8 +65,7 @@ class SolverGroup:
             pairs = np.stack([B.real, sign * B.imag], axis=1).reshape(2 * len(B), B.shape[1])
             pairs = solver.solve(pairs, transposed, tolerances)
             X = pairs[0::2] + sign * 1j * pairs[1::2]
-        X = np.negative(X, order="C")
-        return X if self.plan.ordering is None else np.take(X, self._inverse, axis=0)
+        return np.negative(X, order="C")
 
     def keep(self, shifts: Collection[complex]) -> None:
         """Destroy the solvers of all other shifts."""
@@ -95,8 +76,7 @@ class SolverGroup:
         self.keep(())
         if self._spare is not None:
             self._spare.destroy()
-        if self.layout.comm != MPI.COMM_NULL:
-            self.layout.comm.Free()
+        self.grouping.destroy()
 
     def _solver(self, shift: complex, transposed: bool) -> tuple[LinearSolver, bool]:
         """A solver of −(A + shift·E), which is positive definite where it is symmetric, and how to call it."""

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from qbhpc.linalg.layout import even_offsets, exchange
+from qbhpc.linalg.layout import even_offsets
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import anywhere, collectively
 from qbhpc.runtime.errors import QBError
@@ -111,44 +111,25 @@ class ShiftedSolver:
     def _solve_at_once(
         self, shifts: list[complex], blocks: Sequence[Array], transposed: bool, tolerances: Any
     ) -> list[Array]:
-        layout, group, comm = self.layout, self._group, self.layout.comm
-        # A complex number travels as two real columns.
-        views = [
-            np.ascontiguousarray(B, dtype=complex).view(float) if p.imag else B
-            for p, B in zip(shifts, blocks, strict=True)
-        ]
-        shares = []
+        group, tasks = self._group, len(shifts)
+        # Group g takes shift g mod tasks, and shares that block's columns with the other groups that do.
+        columns, shares = [], []
         for index in range(self.groups):
-            part, task = divmod(index, len(shifts))
-            bounds = even_offsets(blocks[task].shape[1], len(range(task, self.groups, len(shifts))))
-            shares.append((task, bounds[part : part + 2]))
+            part, task = divmod(index, tasks)
+            bounds = even_offsets(blocks[task].shape[1], len(range(task, self.groups, tasks)))
+            columns.append(slice(bounds[part], bounds[part + 1]))
+            share = blocks[task][:, columns[-1]]
+            # A complex number travels as two real columns.
+            shares.append(np.ascontiguousarray(share, dtype=complex).view(float) if shifts[task].imag else share)
 
-        def columns(index: int) -> slice:
-            task, bounds = shares[index]
-            return slice(*bounds * (2 if shifts[task].imag else 1))
-
-        first, last = np.clip([group.starts, group.stops], layout.start, layout.stop) - layout.start
-        places = [
-            (shares[g][0], slice(a, b), columns(g))
-            for g, a, b in zip(group.index_of.tolist(), first, last, strict=True)
-        ]
-        pieces = [views[task][rows, span] for task, rows, span in places]
-        sent = [piece.size for piece in pieces]
-        task, bounds = shares[group.index]
-        width = columns(group.index).stop - columns(group.index).start
-        received = np.diff(np.clip(layout.offsets, group.layout.start, group.layout.stop)) * width
-
+        shift, block = shifts[group.index % tasks], blocks[group.index % tasks]
         with timed("redistribution"):
-            mine = exchange(comm, np.concatenate(pieces, axis=None), sent, received)
-            with collectively(comm, within=group.layout.comm):
-                if width:
-                    B = mine.reshape(group.layout.local, width)
-                    own = np.broadcast_to(tolerances, blocks[task].shape[1])[slice(*bounds)]
-                    mine = group.solve(shifts[task], B.view(complex) if shifts[task].imag else B, transposed, own).view(
-                        float
-                    )
-            back = np.split(exchange(comm, mine.reshape(-1), received, sent), np.cumsum(sent)[:-1])
-            results = [np.empty(view.shape) for view in views]
-            for (task, rows, span), piece, values in zip(places, pieces, back, strict=True):
-                results[task][rows, span] = values.reshape(piece.shape)
+            mine = group.grouping.scatter(shares)
+            with collectively(self.layout.comm, within=group.layout.comm):
+                if mine.shape[1]:
+                    own = np.broadcast_to(tolerances, block.shape[1])[columns[group.index]]
+                    mine = group.solve(shift, mine.view(complex) if shift.imag else mine, transposed, own).view(float)
+            solved = group.grouping.collect(mine, [share.shape[1] for share in shares])
+            by_task = [solved[task::tasks] for task in range(tasks)]
+            results = [parts[0] if len(parts) == 1 else np.hstack(parts) for parts in by_task]
         return [X.view(complex) if p.imag else X for p, X in zip(shifts, results, strict=True)]

@@ -13,10 +13,11 @@ from qbhpc.linalg.layout import RowLayout
 from qbhpc.linalg.sparse import SparseOperator, absolute_row_sums
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.collective import cleaning_up, maximum, total
-from qbhpc.runtime.errors import InputError, NumericalError
+from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.monitor import timed
 from qbhpc.solvers.group import SolverGroup
-from qbhpc.solvers.ksp import Singular
+from qbhpc.solvers.ksp import LinearSolver, Singular
+from qbhpc.solvers.mass import check_mass
 from qbhpc.solvers.shifted import ShiftedSolver
 
 
@@ -76,23 +77,18 @@ def _fastest(group: SolverGroup, has_mass: bool) -> tuple[complex, float, bool]:
     A = SparseOperator(layout, group.combination(1, 0))
     if not has_mass:
         return *dominant_eigenvalue(layout, A.__matmul__), True
-    singular = InputError(
-        "E is singular, so this is a differential-algebraic system, which this method does not cover. "
-        "Eliminate the constraints first."
-    )
     rows = group.combination(0, 1)
-    if maximum(layout.comm, absolute_row_sums(rows) == 0) > 0:
-        raise singular
-    try:
-        mass = group.solver_for(rows)
-    except Singular:
-        raise singular from None
-    with cleaning_up(partial(group.give_back, mass)):
-        # A pivot of round-off's size goes unnoticed, but the solve then cannot recover a known vector.
-        known = layout.random(1, seed=2)
-        if maximum(layout.comm, np.abs(mass.solve(SparseOperator(layout, rows) @ known) - known)) > 1e-2:
-            raise singular
-        return *dominant_eigenvalue(layout, lambda x: mass.solve(A @ x, tolerances=1e-9)), mass.is_definite()
+    mass: LinearSolver | None = None
+
+    def solve(b: Array, tolerance: float = 1e-12) -> Array:
+        nonlocal mass
+        mass = mass or group.solver_for(rows)
+        return mass.solve(b, tolerances=tolerance)
+
+    with cleaning_up(lambda: None if mass is None else group.give_back(mass)):
+        check_mass(layout, rows, solve)
+        assert mass is not None
+        return *dominant_eigenvalue(layout, lambda x: solve(A @ x, 1e-9)), mass.is_definite()
 
 
 def _slowest(group: SolverGroup) -> tuple[complex, float, float]:

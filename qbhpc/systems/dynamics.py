@@ -1,86 +1,105 @@
-"""The full system as an implicit equation F(u, x, x') = 0, and its exact Jacobian."""
+"""The right-hand side f(x, u) of a full system E x' = f(x, u), and its exact Jacobian."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from qbhpc.linalg.layout import Ghosts
+from qbhpc.linalg.hessian import DistributedHessian
+from qbhpc.linalg.layout import Ghosts, RowLayout
 from qbhpc.linalg.sparse import identity_rows, local_rows
-from qbhpc.runtime.arrays import Array
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.runtime.arrays import Array, SparseRows
 
 
 class Dynamics:
-    """F = E x' − A x − H (x ⊗ x) − Σ N_k x u_k − B u. All methods are collective; the caller destroys it.
+    """Vectors are this rank's rows. Creating one, and all methods with a vector argument, are collective.
 
-    `pattern` has this rank's rows of every entry that the Jacobian can have, the diagonal included.
+    `pattern` has this rank's rows of every entry that E or the Jacobian can have, the diagonal included.
+    Matrices are given as their values on it, and `mass` is E in that form.
     """
 
-    def __init__(self, system: QBSystem) -> None:
-        self.system, layout = system, system._layout
-        self._work = system._A.createVecLeft()
-        self._bilinear = [(k, N) for k, N in enumerate(system._N) if N is not None]
-        identity = identity_rows(layout)
-        mass = identity if system._E is None else local_rows(system._E)
-        terms = [rows.tocoo() for rows in (mass, local_rows(system._A), *(local_rows(N) for _, N in self._bilinear))]
-        self._values = [term.data for term in terms]
-        keys = [term.row.astype(np.int64) * layout.n + term.col for term in (*terms, identity.tocoo())]
-        if system._hessian is not None:
-            rows, i, j, self._h = system._hessian.entries()
-            keys.append((rows - layout.start) * layout.n + i)
-            self._ghosts = Ghosts(layout, j)
-            self._j = self._ghosts.positions(j)
-            # H is symmetric, so the pairs with i ≤ j, of which there are half as many, give H (x ⊗ x).
-            half = i <= j
-            self._pairs = [self._ghosts.positions(index[half]).astype(np.intp) for index in (i, j)]
-            weights, firsts = np.where(i < j, 2 * self._h, self._h)[half], np.arange(layout.start, layout.stop + 1)
-            self._sums = sp.csr_matrix(
-                (weights, np.arange(len(weights)), rows[half].searchsorted(firsts)), (layout.local, len(weights))
-            )
+    def __init__(
+        self,
+        layout: RowLayout,
+        E: PETSc.Mat | None,
+        A: PETSc.Mat,
+        N: Sequence[PETSc.Mat | None],
+        hessian: DistributedHessian | None,
+        B: Array,
+    ) -> None:
+        self._layout, self._B = layout, B
+        identity, linear = identity_rows(layout), local_rows(A)
+        mass = identity if E is None else local_rows(E)
+        bilinear = {k: local_rows(matrix) for k, matrix in enumerate(N) if matrix is not None}
+        quadratic = None if hessian is None else hessian.entries()
+
+        keys = [self._keys(rows) for rows in (identity, mass, linear, *bilinear.values())]
+        if quadratic is not None:
+            keys.append((quadratic[0] - layout.start) * layout.n + quadratic[1])
         entries = np.unique(np.concatenate(keys))
-        self._slots = [entries.searchsorted(key) for key in keys]
         starts = entries.searchsorted(np.arange(layout.local + 1) * layout.n)
         self.pattern = sp.csr_matrix((np.ones(len(entries)), entries % layout.n, starts), (layout.local, layout.n))
+        self._ghosts = Ghosts(layout, self.pattern.indices)
 
-    def residual(self, u: Array, x: PETSc.Vec, rate: PETSc.Vec, out: PETSc.Vec) -> None:
-        system = self.system
-        if system._E is None:
-            rate.copy(out)
-        else:
-            system._E.mult(rate, out)
-        for weight, matrix in ((1.0, system._A), *((u[k], N) for k, N in self._bilinear)):
-            matrix.mult(x, self._work)
-            out.axpy(-weight, self._work)
-        result = out.array
-        result -= system._B.dot(u)
-        if system._hessian is not None:
-            extended = self._ghosts.extend(x.array_r)
-            products = extended.take(self._pairs[0])
-            products *= extended.take(self._pairs[1])
-            result -= self._sums @ products
+        def slots(rows: SparseRows) -> Array:
+            return entries.searchsorted(self._keys(rows))
 
-    def jacobian(self, u: Array, x: Array, shift: float) -> Array:
-        """The values on `pattern` of shift·E − A − 2 H (I ⊗ x) − Σ N_k u_k."""
-        weights = (shift, -1.0, *(-u[k] for k, _ in self._bilinear))
-        result = np.zeros(self.pattern.nnz)
-        for slots, values, weight in zip(self._slots, self._values, weights, strict=False):
-            result[slots] += weight * values
-        if self.system._hessian is not None:
-            result -= 2 * np.bincount(self._slots[-1], self._h * self._ghosts.extend(x)[self._j], len(result))
+        self.mass = np.bincount(slots(mass), mass.data, len(entries))
+        self._E = None if E is None else self._ghosts.localised(mass)
+        self._A, self._A_slots = self._ghosts.localised(linear), slots(linear)
+        self._N = [(k, self._ghosts.localised(rows), slots(rows)) for k, rows in bilinear.items()]
+        self._H = None if quadratic is None else _Quadratic(self._ghosts, entries, *quadratic)
+
+    def rhs(self, x: Array, u: Array) -> Array:
+        extended = self._ghosts.extend(x)
+        result = self._A @ extended + self._B.dot(u)
+        for k, N, _ in self._N:
+            result += u[k] * (N @ extended)
+        if self._H is not None:
+            result += self._H.value(extended)
         return result
 
-    def mass(self) -> Any:
-        """This rank's rows of E, on `pattern`."""
-        rows = self.pattern * 0.0
-        rows.data[self._slots[0]] = self._values[0]
-        return rows
+    def jacobian(self, x: Array, u: Array) -> Array:
+        """∂f/∂x."""
+        extended, result = self._ghosts.extend(x), np.zeros(self.pattern.nnz)
+        result[self._A_slots] = self._A.data
+        for k, N, slots in self._N:
+            result[slots] += u[k] * N.data
+        if self._H is not None:
+            result += self._H.derivative @ extended
+        return result
 
-    def row_sums(self) -> list[Any]:
-        """Of the absolute values of E and of A."""
-        rows = np.repeat(np.arange(self.pattern.shape[0]), np.diff(self.pattern.indptr))
-        return [np.bincount(rows[self._slots[k]], np.abs(self._values[k]), self.pattern.shape[0]) for k in (0, 1)]
+    def mass_times(self, x: Array) -> Array:
+        """E x, which may be x itself."""
+        return x if self._E is None else self._E @ self._ghosts.extend(x)
 
-    def destroy(self) -> None:
-        self._work.destroy()
+    def rows(self, values: Array) -> SparseRows:
+        """This rank's rows of the matrix with these values on the pattern."""
+        return sp.csr_matrix((values, self.pattern.indices, self.pattern.indptr), self.pattern.shape)
+
+    def _keys(self, rows: SparseRows) -> Array:
+        """A number for each entry that sorts as the pattern's entries do."""
+        return np.repeat(np.arange(rows.shape[0]) * self._layout.n, np.diff(rows.indptr)) + rows.indices
+
+
+class _Quadratic:
+    """H (x ⊗ x) for a symmetric H. `derivative` maps x to the values of 2 H (I ⊗ x) on the pattern."""
+
+    def __init__(self, ghosts: Ghosts, keys: Array, rows: Array, i: Array, j: Array, h: Array) -> None:
+        layout = ghosts.layout
+        slots = keys.searchsorted((rows - layout.start) * layout.n + i)
+        self.derivative = sp.csr_matrix((2 * h, (slots, ghosts.positions(j))), (len(keys), ghosts.size))
+        # The pairs with i ≤ j, of which there are half as many, give the value.
+        half = i <= j
+        self._pairs = [ghosts.positions(index[half]).astype(np.intp) for index in (i, j)]
+        weights, starts = (
+            np.where(i < j, 2 * h, h)[half],
+            rows[half].searchsorted(np.arange(layout.start, layout.stop + 1)),
+        )
+        self._sums = sp.csr_matrix((weights, np.arange(len(weights)), starts), (layout.local, len(weights)))
+
+    def value(self, extended: Array) -> Array:
+        products = extended.take(self._pairs[0])
+        products *= extended.take(self._pairs[1])
+        return self._sums @ products

@@ -13,7 +13,7 @@ from qbhpc.simulation.reduced import run_rom
 from qbhpc.simulation.schedule import DEFAULT_SAMPLES, Schedule
 from qbhpc.simulation.trajectory import Trajectory
 from qbhpc.solvers.options import SolverOptions
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.full import FullSystem
 from qbhpc.validation.comparison import Comparison, compare
 
 
@@ -26,14 +26,16 @@ class Case:
     independent: bool
 
 
-def schedules_for(system: QBSystem, inputs: Sequence[Any], t_end: float | None) -> list[Schedule]:
+def schedules_for(system: FullSystem, inputs: Sequence[Any], t_end: float | None) -> list[Schedule]:
     """Refuse a bad input before any work is done. Collective."""
     if not isinstance(inputs, list | tuple):
         raise InputError('the inputs must be a list with one entry for each test, such as ["sin(t)", "1"].')
     return [shared_schedule(system, u, t_end, DEFAULT_SAMPLES) for u in inputs]
 
 
-def respond(system: QBSystem, schedule: Schedule, rtol: float, solver: SolverOptions | None, independent: bool) -> Case:
+def respond(
+    system: FullSystem, schedule: Schedule, rtol: float, solver: SolverOptions | None, independent: bool
+) -> Case:
     """Collective."""
     full, label = run_system(system, schedule, rtol, solver), schedule.signal.label
     if full.blow_up is not None:
@@ -47,7 +49,7 @@ def respond(system: QBSystem, schedule: Schedule, rtol: float, solver: SolverOpt
 
 
 def validated(
-    system: QBSystem, result: Reduction, cases: Sequence[Case], rtol: float, target: float | None = None
+    system: FullSystem, result: Reduction, cases: Sequence[Case], rtol: float, target: float | None = None
 ) -> Reduction:
     """The result with each case's errors in its report and provenance, and a warning for each failure. Collective."""
     with monitored(system.comm) as monitor:

@@ -13,7 +13,7 @@ from qbhpc.runtime.collective import collectively, on_root
 from qbhpc.runtime.errors import InputError
 from qbhpc.runtime.monitor import monitored
 from qbhpc.systems.conversion import real_values
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.qbsystem import QBSystem, unwrap
 
 if TYPE_CHECKING:
     from qbhpc.gramians.factors import Gramians
@@ -39,8 +39,9 @@ def energy_bounds(system: QBSystem, gramians: "Gramians", x: Any, *, cutoff: flo
     cutoff: directions of Z below this times its largest count as outside P's range. Weaker ones than
         the default are mostly the factor's own error, which P⁺ would magnify.
     """
+    full = unwrap(system)
     check_number("the cutoff", cutoff, 0, 1)
-    comm, local = system.comm, system._layout.local
+    comm, local = full.comm, full.layout.local
     with collectively(comm):
         x = real_values("the state", x)
         if x.ndim not in (1, 2) or x.shape[-1] != local:
@@ -52,9 +53,9 @@ def energy_bounds(system: QBSystem, gramians: "Gramians", x: Any, *, cutoff: flo
     states = np.atleast_2d(x).T
     with monitored(comm):
         weighted = states
-        if system._E is not None:
-            weighted = system._to_user_order(SparseOperator.of(system._E) @ system._from_user_order(states))
-        observability = (inner(system._layout, gramians.X, weighted) ** 2).sum(axis=0) / 2
+        if full.E is not None:
+            weighted = full.to_user_order(SparseOperator.of(full.E) @ full.from_user_order(states))
+        observability = (inner(full.layout, gramians.X, weighted) ** 2).sum(axis=0) / 2
         triangle = _triangle(comm, np.hstack([gramians.Z, states]))
         controllability, outside = on_root(comm, _least_energy, triangle, gramians.Z.shape[1], cutoff)
     values = {"controllability": controllability, "observability": observability, "outside": outside}

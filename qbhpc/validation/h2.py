@@ -28,8 +28,10 @@ from qbhpc.runtime.errors import InputError
 from qbhpc.runtime.monitor import monitored, phase, warn
 from qbhpc.solvers.options import SolverOptions
 from qbhpc.solvers.pencil import Pencil
+from qbhpc.systems.assembly import assemble
 from qbhpc.systems.conversion import Entries
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.full import FullSystem
+from qbhpc.systems.qbsystem import QBSystem, unwrap
 from qbhpc.systems.reduced import ReducedModel
 
 # The tolerance of the factors falls by this factor until two results agree.
@@ -58,7 +60,7 @@ def h2_norm(
 
     The arguments are those of `balanced_truncation`.
     """
-    return measure(system, None, shift, scaling, max_steps, solver).norm
+    return measure(unwrap(system), None, shift, scaling, max_steps, solver).norm
 
 
 def h2_error(
@@ -75,19 +77,20 @@ def h2_error(
 
     The shift applies to both models. The error is infinite if the shifted `rom` is unstable or has another D.
     """
+    full = unwrap(system)
     if not isinstance(rom, ReducedModel):
         raise InputError(f"h2_error takes a ReducedModel, such as a result's .rom, not a {type(rom).__name__}.")
-    if (rom.inputs, rom.outputs) != (system.inputs, system.outputs):
+    if (rom.inputs, rom.outputs) != (full.inputs, full.outputs):
         raise InputError(
             f"the reduced model has {rom.inputs} input(s) and {rom.outputs} output(s), "
             f"but the system has {system.inputs} and {system.outputs}."
         )
-    result = measure(system, rom, shift, scaling, max_steps, solver)
+    result = measure(full, rom, shift, scaling, max_steps, solver)
     return result.relative_error if relative else result.error
 
 
 def measure(
-    system: QBSystem,
+    system: FullSystem,
     rom: ReducedModel | None,
     shift: float | None,
     scaling: float,
@@ -95,13 +98,11 @@ def measure(
     solver: SolverOptions | None,
 ) -> H2:
     """The system's norm, and the error of `rom`, which is rank 0's. Collective."""
-    if not isinstance(system, QBSystem):
-        raise InputError(f"the H2 norm needs a QBSystem, not a {type(system).__name__}.")
     shift = system.shift if shift is None else shift
     check_number("the shift", shift)
     check_number("the scaling", scaling, 0)
     rom = system.comm.bcast(rom)
-    if rom is not None and on_root(system.comm, _is_unbounded, rom, system._D, shift):
+    if rom is not None and on_root(system.comm, _is_unbounded, rom, system.D, shift):
         return H2(measure(system, None, shift, scaling, max_steps, solver).norm, float("inf"))
     with (
         monitored(system.comm),
@@ -109,7 +110,7 @@ def measure(
         shift_cycles(both, shift, solver, 1e-10, max_steps) as cycles,
         phase("H2 norm"),
     ):
-        tolerance, finest, before = 1e-4, finest_tolerance(both._layout), None
+        tolerance, finest, before = 1e-4, finest_tolerance(both.layout), None
         while True:
             sides = linear_iterations(both, tolerance, tolerance)
             cycles.converge(sides)
@@ -130,11 +131,11 @@ def _is_unbounded(rom: ReducedModel, D: Array, shift: float) -> bool:
 
 
 @contextmanager
-def _side_by_side(system: QBSystem, rom: ReducedModel) -> Iterator[QBSystem]:
+def _side_by_side(system: FullSystem, rom: ReducedModel) -> Iterator[FullSystem]:
     """The linear part of the difference. The reduced states follow the last rank's own."""
-    comm, pencil = system.comm, Pencil(system._A, system._E)
-    layout = RowLayout(comm, np.append(system._layout.offsets[:-1], system.n + rom.order))
-    mine = slice(layout.local - system._layout.local)
+    comm, pencil = system.comm, Pencil(system.A, system.E)
+    layout = RowLayout(comm, np.append(system.layout.offsets[:-1], system.n + rom.order))
+    mine = slice(layout.local - system.layout.local)
 
     def square(name: str, small: Array) -> Any:
         return to_petsc(layout, sp.block_diag([pencil.rows(name), sp.csr_matrix(small[mine])], format="csr"))
@@ -144,9 +145,9 @@ def _side_by_side(system: QBSystem, rom: ReducedModel) -> Iterator[QBSystem]:
         rows, columns = np.nonzero(block)
         return Entries((layout.n, block.shape[1]), layout.start + rows, columns, block[rows, columns])
 
-    mats = {"A": square("A", rom.A), **({} if system._E is None else {"E": square("E", np.eye(rom.order))})}
+    mats = {"A": square("A", rom.A), **({} if system.E is None else {"E": square("E", np.eye(rom.order))})}
     try:
-        both = QBSystem(**mats, B=tall(system._B, rom.B), C=tall(system._Ct, -rom.C.T).transposed())
+        both = assemble(**mats, B=tall(system.B, rom.B), C=tall(system.Ct, -rom.C.T).transposed())
     finally:
         for matrix in mats.values():
             matrix.destroy()
@@ -154,14 +155,14 @@ def _side_by_side(system: QBSystem, rom: ReducedModel) -> Iterator[QBSystem]:
         yield both
 
 
-def _from_factors(system: QBSystem, rom: ReducedModel | None, Z: Array, X: Array, scaling: float) -> H2:
-    layout, comm = system._layout, system.comm
+def _from_factors(system: FullSystem, rom: ReducedModel | None, Z: Array, X: Array, scaling: float) -> H2:
+    layout, comm = system.layout, system.comm
     z, x = (comm.bcast(factor[layout.local :], root=comm.size - 1) for factor in (Z, X))
     Z, X = Z[: layout.local], X[: layout.local]
     kernels = [
-        inner(layout, system._Ct, Z),
-        0.0 if system._hessian is None else system._hessian.project(X, Z),
-        *(0.0 if N is None else inner(layout, X, SparseOperator.of(N) @ Z) for N in system._N),
+        inner(layout, system.Ct, Z),
+        0.0 if system.hessian is None else system.hessian.project(X, Z),
+        *(0.0 if N is None else inner(layout, X, SparseOperator.of(N) @ Z) for N in system.N),
     ]
     return on_root(comm, _norms, kernels, rom, z, x, scaling)
 

@@ -16,7 +16,7 @@ from qbhpc.runtime.errors import InputError, NumericalError
 from qbhpc.runtime.monitor import monitored, phase, progress
 from qbhpc.simulation.schedule import DEFAULT_RTOL
 from qbhpc.solvers.options import SolverOptions
-from qbhpc.systems.qbsystem import QBSystem
+from qbhpc.systems.qbsystem import QBSystem, unwrap
 from qbhpc.systems.reduced import ReducedModel
 from qbhpc.validation.candidates import Trial, leading, try_models
 from qbhpc.validation.cases import Case, respond, schedules_for, validated
@@ -52,22 +52,23 @@ def reduce_to_error(
     check_inputs: further tests, which are reported but have no part in the choice.
     scaling: fixes γ, which is otherwise searched. The other options are those of `balanced_truncation`.
     """
+    full = unwrap(system)
     check_target(target_error, max_order)
     Goal(scaling=1.0 if scaling is None else scaling, accuracy=accuracy)
-    tests, checks = schedules_for(system, inputs, t_end), schedules_for(system, check_inputs, t_end)
+    tests, checks = schedules_for(full, inputs, t_end), schedules_for(full, check_inputs, t_end)
     if not tests:
         raise InputError("a target error needs at least one input to be measured on.")
     rtol = min(DEFAULT_RTOL, 1e-4 * target_error)
-    with monitored(system.comm):
-        with shift_cycles(system, shift, solver, accuracy, max_steps) as cycles:
-            cases = [respond(system, schedule, rtol, solver, schedule in checks) for schedule in tests + checks]
-            gramians = TruncatedGramians(system, cycles)
+    with monitored(full.comm):
+        with shift_cycles(full, shift, solver, accuracy, max_steps) as cycles:
+            cases = [respond(full, schedule, rtol, solver, schedule in checks) for schedule in tests + checks]
+            gramians = TruncatedGramians(full, cycles)
             search = _Search(gramians, cases[: len(tests)], target_error, rtol, accuracy)
             goal, assessment = search.run(search.scalings() if scaling is None else [scaling], max_order)
             details = {**gramians.summary(), "search": search.summary()}
         options = {"shift": cycles.solver.pencil.shift, "target_error": target_error, "max_order": max_order}
-        result = truncate(system, assessment, goal, "bt", options, details)
-        return validated(system, result, cases, rtol, target_error)
+        result = truncate(full, assessment, goal, "bt", options, details)
+        return validated(full, result, cases, rtol, target_error)
 
 
 class _Search:

@@ -9,6 +9,7 @@ from support import unlifted
 from support.dense import Gathered
 
 import qbhpc
+from qbhpc.systems.qbsystem import unwrap
 
 CASES = {"k": st.sampled_from([2, 3, 11]), "seed": st.integers(0, 999)}
 
@@ -68,8 +69,8 @@ def test_burgers(k, dim):
 def test_chafee_infante_warns_where_the_order_is_too_low_for_the_grid():
     for grid, enough in ((100_000, 30), (100_001, 31)):
         with qbhpc.builtin_model("chafee-infante", grid=grid) as system:
-            assert system._caveat("bt", enough) is None
-            assert f"--order {enough} " in system._caveat("bt", enough - 1)
+            assert unwrap(system).caveat("bt", enough) is None
+            assert f"--order {enough} " in unwrap(system).caveat("bt", enough - 1)
     with qbhpc.builtin_model("chafee-infante", grid=6000) as system:
         assert "too low for grid 6,000" in qbhpc.balanced_truncation(system, 2).report["warnings"][0]
 

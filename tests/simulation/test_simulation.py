@@ -9,6 +9,7 @@ from support import dense as oracle
 from support import unlifted
 
 import qbhpc
+from qbhpc.systems.qbsystem import unwrap
 
 
 def simulate(kind, u, t_end, *, A, B=((1.0,),), C=((1.0,),), H=None, **options):
@@ -105,15 +106,12 @@ def test_states_and_energies_are_in_the_files_ordering_after_partitioning(shared
 
 
 def test_the_jacobian_is_the_derivative_of_the_equation():
-    from qbhpc.systems.dynamics import Dynamics
 
     dense, rng = oracle.random_system(3, 5), np.random.default_rng(0)
     x, u = rng.standard_normal(5), rng.standard_normal(2)
     with dense.distributed() as system:
-        dynamics = Dynamics(system)
-        rows = dynamics.pattern.copy()
-        rows.data = dynamics.jacobian(u, x[system.rows], 7.0)
-        dynamics.destroy()
+        dynamics = unwrap(system).dynamics
+        rows = dynamics.rows(7.0 * dynamics.mass - dynamics.jacobian(x[system.rows], u))
     exact = 7 * dense.E - dense.A - 2 * dense.tensor @ x - np.tensordot(u, dense.N, 1)
     assert_allclose(oracle.whole(rows.toarray()), exact, atol=1e-13)
 

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from scipy.integrate import solve_ivp
 
 import qbhpc
+from qbhpc.systems.qbsystem import unwrap
 
 
 @dataclass
@@ -90,9 +91,18 @@ class Gathered:
             rows = sp.csr_matrix((values, columns, starts), (len(starts) - 1, system.n))
             return sp.vstack(system.comm.allgather(rows), format="csr")
 
-        self.n, self.A, self.E, self.N = system.n, matrix(system._A), matrix(system._E), [*map(matrix, system._N)]
-        self.B, self.C, self.D = whole(system._B, system.comm), whole(system._Ct, system.comm).T, system._D
-        entries = [np.zeros(0, dtype=int)] * 4 if system._hessian is None else system._hessian.entries()
+        self.n, self.A, self.E, self.N = (
+            system.n,
+            matrix(unwrap(system).A),
+            matrix(unwrap(system).E),
+            [*map(matrix, unwrap(system).N)],
+        )
+        self.B, self.C, self.D = (
+            whole(unwrap(system).B, system.comm),
+            whole(unwrap(system).Ct, system.comm).T,
+            unwrap(system).D,
+        )
+        entries = [np.zeros(0, dtype=int)] * 4 if unwrap(system).hessian is None else unwrap(system).hessian.entries()
         self.row, self.i, self.j, self.h = (whole(array, system.comm) for array in entries)
 
     def rhs(self, x, u):

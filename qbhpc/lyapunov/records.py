@@ -1,0 +1,80 @@
+"""What a checkpoint holds of an ADI iteration. The keys are the format, and must outlive any attribute's name.
+
+The solution is Z Zᵀ plus that of the equation with the residual W, so any solver can go on from "Z", "W" and
+"transposed". The other keys let ADI keep its error estimate and its place in a cycle of shifts.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from qbhpc.linalg.compression import Factor
+from qbhpc.linalg.layout import RowLayout
+from qbhpc.linalg.tall import Tall
+from qbhpc.lyapunov.adi import ADI, Cycle
+
+Record = dict[str, Any]
+
+
+def factor_record(factor: Factor) -> Record:
+    return {
+        "blocks": factor.blocks,
+        "sizes": factor.sizes.tolist(),
+        "squares": factor.squares,
+        "tolerance": factor.tolerance,
+        "dropped": factor.dropped,
+    }
+
+
+def factor_from(layout: RowLayout, record: Record) -> Factor:
+    factor = Factor(layout, record["tolerance"])
+    factor.blocks, factor.sizes = record["blocks"], np.array(record["sizes"])
+    factor.squares, factor.dropped = record["squares"], record["dropped"]
+    return factor
+
+
+def adi_record(adi: ADI) -> Record:
+    cycle = adi.cycle and {
+        "columns": adi.cycle.columns,
+        "threshold": adi.cycle.threshold,
+        "expected": adi.cycle.expected,
+        "added": adi.cycle.added,
+        "peaks": adi.cycle.peaks,
+        "position": adi.cycle.position,
+    }
+    return {
+        "transposed": adi.transposed,
+        "Z": factor_record(adi.Z),
+        "W": adi.W.blocks,
+        "sizes": adi.sizes.tolist(),
+        "cycle": cycle,
+        "envelope": adi.envelope,
+        "rhs_squares": adi.rhs_squares,
+        "lost": adi.lost,
+        "lost_squares": adi.lost_squares,
+        "lost_samples": adi.lost_samples,
+        "gain": adi.gain,
+        "least_gain": adi.least_gain,
+        "expected": adi.expected,
+        "never_skipped": adi.never_skipped,
+        "verified": adi.verified,
+        "target": adi.target,
+        "steps": adi.steps,
+        "history": adi.history,
+        "defects": adi.defects,
+        "response": adi.response,
+    }
+
+
+def adi_from(layout: RowLayout, record: Record) -> ADI:
+    adi = ADI(Tall(layout), record["transposed"], 0.0)
+    adi.Z, adi.W, adi.sizes = factor_from(layout, record["Z"]), Tall(layout, record["W"]), np.array(record["sizes"])
+    if cycle := record["cycle"]:
+        adi.cycle = Cycle(*(cycle[key] for key in ("columns", "threshold", "expected", "added", "peaks", "position")))
+    adi.envelope, adi.rhs_squares = record["envelope"], record["rhs_squares"]
+    adi.lost, adi.lost_squares, adi.lost_samples = record["lost"], record["lost_squares"], record["lost_samples"]
+    adi.gain, adi.least_gain, adi.expected = record["gain"], record["least_gain"], record["expected"]
+    adi.never_skipped, adi.verified, adi.target = record["never_skipped"], record["verified"], record["target"]
+    adi.steps, adi.history = record["steps"], record["history"]
+    adi.defects, adi.response = record["defects"], record["response"]
+    return adi
