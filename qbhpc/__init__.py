@@ -25,11 +25,13 @@ if TYPE_CHECKING:
     from qbhpc.runtime.errors import InputError, NumericalError, QBError, Stopped
     from qbhpc.simulation.full import simulate_system
     from qbhpc.simulation.reduced import simulate_rom
+    from qbhpc.simulation.steady import steady_state
     from qbhpc.simulation.trajectory import Trajectory
     from qbhpc.solvers.options import SolverOptions
     from qbhpc.systems.hessian import Hessian
     from qbhpc.systems.qbsystem import QBSystem
     from qbhpc.systems.reduced import ReducedModel
+    from qbhpc.terms.term import Term
     from qbhpc.validation.comparison import Comparison, compare
     from qbhpc.validation.energy import energy_bounds
     from qbhpc.validation.h2 import h2_error, h2_norm
@@ -53,11 +55,13 @@ _EXPORTS = {
     "runtime.errors": ["InputError", "NumericalError", "QBError", "Stopped"],
     "simulation.full": ["simulate_system"],
     "simulation.reduced": ["simulate_rom"],
+    "simulation.steady": ["steady_state"],
     "simulation.trajectory": ["Trajectory"],
     "solvers.options": ["SolverOptions"],
     "systems.hessian": ["Hessian"],
     "systems.qbsystem": ["QBSystem"],
     "systems.reduced": ["ReducedModel"],
+    "terms.term": ["Term"],
     "validation.comparison": ["Comparison", "compare"],
     "validation.energy": ["energy_bounds"],
     "validation.h2": ["h2_error", "h2_norm"],

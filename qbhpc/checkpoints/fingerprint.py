@@ -1,14 +1,14 @@
 """Recognising a system again, whatever its row layout and however it was partitioned."""
 
+import zlib
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from qbhpc.linalg.layout import Ghosts
-from qbhpc.linalg.sparse import local_rows
 from qbhpc.runtime.arrays import Array
 from qbhpc.systems.full import FullSystem
+from qbhpc.systems.parts import formulas_of, matrices_in_user_order
 
 _MULTIPLIER, _HALF = np.uint64(0xD6E8FEB86659FD93), np.uint64(32)
 
@@ -28,6 +28,8 @@ def fingerprint(system: FullSystem) -> dict[str, Any]:
         mine = (int(keys.sum()), float((weights * np.log2(np.abs(values[values != 0]))).sum()), len(keys))
         hashes, mixtures, counts = zip(*system.comm.allgather(mine), strict=True)
         result[name] = [f"{sum(hashes) % 2**64:016x}", sum(mixtures), sum(counts)]
+    if system.terms:
+        result["terms"] = [f"{zlib.crc32(chr(10).join(formulas_of(system)).encode()):08x}", 0.0, 0]
     return result
 
 
@@ -49,23 +51,9 @@ def _scramble(keys: Array) -> Array:
 
 
 def _matrices(system: FullSystem) -> Iterator[tuple[str, list[Array], Array]]:
-    """This rank's entries of each matrix that the Gramians depend on, with the user's indices."""
-    layout = system.layout
-    own = system.from_user_order(np.arange(layout.start, layout.stop, dtype=float)[:, None])[:, 0].astype(np.int64)
-
-    def renamed(*indices: Array) -> list[Array]:
-        ghosts = Ghosts(layout, *indices)
-        names = ghosts.extend(own)
-        return [names[ghosts.positions(index)] for index in indices]
-
-    squares = {"A": system.A, "E": system.E, **{f"N{k + 1}": N for k, N in enumerate(system.N)}}
-    for name, matrix in squares.items():
-        if matrix is not None:
-            entries = local_rows(matrix).tocoo()
-            yield name, [own[entries.row], *renamed(entries.col)], entries.data
-    for name, block in (("B", system.B), ("C", system.Ct)):
-        rows, columns = np.nonzero(block)
-        yield name, [own[rows], columns], block[rows, columns]
-    if system.hessian is not None:
-        *indices, values = system.hessian.entries()
-        yield "H", renamed(*indices), values
+    """Some of the entries of each part of the system, with the user's indices."""
+    for name, (_, rows, columns, values) in matrices_in_user_order(system).items():
+        yield name.replace("Ct", "C"), [rows, *(np.divmod(columns, system.n) if name == "H" else [columns])], values
+    if system.u0.any():
+        used = np.flatnonzero(system.u0 * (system.comm.rank == 0))
+        yield "u0", [used], system.u0[used]

@@ -42,7 +42,7 @@ class _Session:
         self.longest_stride = self.longest_save = 0.0
 
     def track(self, name: str, item: Resumable, system: FullSystem, options: dict[str, Any]) -> None:
-        if system.A is not self.system.A:
+        if system.identity is not self.system.identity:
             if system.comm.size != self.system.comm.size:
                 raise InputError("a system on other ranks cannot be reduced while checkpointing is on.")
             return

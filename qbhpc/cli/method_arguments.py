@@ -121,10 +121,15 @@ def check_method_arguments(options: argparse.Namespace) -> None:
     solver_options(options)
 
 
-def run_method(system: "QBSystem", options: argparse.Namespace) -> "Reduction":
-    """Collective."""
+def run_method(system: "QBSystem", options: argparse.Namespace, inputs: Any = ()) -> "Reduction":
+    """`inputs` are the `Experiments` that the model may be built from. Collective."""
+    if options.h2_error:
+        from qbhpc.systems.qbsystem import unwrap
+        from qbhpc.validation.h2 import require_quadratic_bilinear
+
+        require_quadratic_bilinear(unwrap(system))
     conditions = _conditions(system, options) if options.conditions else {}
-    return _with_h2_error(system, _extended(_reduce(system, options), conditions), options)
+    return _with_h2_error(system, _extended(_reduce(system, options, inputs), conditions), options)
 
 
 def _with_h2_error(system: "QBSystem", result: "Reduction", options: argparse.Namespace) -> "Reduction":
@@ -150,9 +155,9 @@ def _with_h2_error(system: "QBSystem", result: "Reduction", options: argparse.Na
         return _extended(result, {"h2": h2, **monitor.summary()})
 
 
-def _reduce(system: "QBSystem", options: argparse.Namespace) -> "Reduction":
+def _reduce(system: "QBSystem", options: argparse.Namespace, inputs: Any) -> "Reduction":
     values: dict[str, Any] = {**vars(options), "scaling": _scaling(options), "solver": solver_options(options)}
-    arguments = {name: values[name] for name in (*_method_arguments(options), "solver")}
+    arguments = {name: values[name] for name in (*_method_arguments(options), "solver")} | {"inputs": inputs}
     if options.method == "tqb-irka":
         from qbhpc.reductors.tqb_irka import tqb_irka
 

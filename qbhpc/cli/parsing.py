@@ -50,7 +50,7 @@ class Parser(argparse.ArgumentParser):
             if action is not None and action.nargs is None and remaining and not remaining[0].startswith("--"):
                 # Joined, so that a value such as -1e-3 or -sin(t) is not taken for an option.
                 own.append(f"{word}={remaining.pop(0)}")
-            elif action is not None and action.nargs == "+":
+            elif action is not None and action.nargs in ("+", "*"):
                 own.append(word)
                 while remaining and not self._is_option(remaining[0]):
                     # argparse takes a word that starts with a space for a value.

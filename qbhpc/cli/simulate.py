@@ -58,6 +58,7 @@ class _Job:
 
     rom: ReducedModel | None = None
     basis: Array | None = None
+    x0: Array | float = 0.0
     states: int = 0
     reduced: Trajectory | None = None
     full: Trajectory | None = None
@@ -71,8 +72,10 @@ def run(options: argparse.Namespace) -> None:
     if names_a_system(options):
         _run_with_system(options)
         return
-    if options.grid is not None or options.dim is not None or options.map:
-        raise InputError("--grid, --dim and --map describe a full system. Name one with --model or --against.")
+    if options.grid is not None or options.dim is not None or options.map or options.term or options.steady is not None:
+        raise InputError(
+            "--grid, --dim, --map, --term and --steady describe a full system. Name one with --model or --against."
+        )
     job = _read(options)
     assert job.rom is not None
     schedule = _schedule(options, job.rom.inputs, _origin(job.rom))
@@ -95,8 +98,9 @@ def _run_with_system(options: argparse.Namespace) -> None:
     with together():
         job = _read(options) if comm.rank == 0 else _Job()
     with monitored(comm), unwrap(open_system(options)) as system:
+        y0 = system.y0
         with together():
-            _check_match(options, job, system)
+            _check_match(options, job, system, y0)
             schedule = _schedule(options, system.inputs, options.model)
             _simulate_reduced(options, job, schedule)
         job.states = system.n
@@ -111,7 +115,7 @@ def _run_with_system(options: argparse.Namespace) -> None:
 
 def _read(options: argparse.Namespace) -> _Job:
     """Check the arguments, and read the reduced model and its basis."""
-    from qbhpc.io.bases import load_bases
+    from qbhpc.io.bases import load_bases, load_initial_state
     from qbhpc.io.rom import load_rom
 
     check_input_arguments(options)
@@ -131,6 +135,7 @@ def _read(options: argparse.Namespace) -> _Job:
                 "Use the bases that were written with it."
             )
         job.states = len(job.basis)
+        job.x0 = load_initial_state(options.bases, job.states)
     return job
 
 
@@ -160,7 +165,7 @@ def _origin(rom: ReducedModel) -> str | None:
     return system["name"] if system.get("name") in list(MODELS) and "source" not in system else None
 
 
-def _check_match(options: argparse.Namespace, job: _Job, system: "FullSystem") -> None:
+def _check_match(options: argparse.Namespace, job: _Job, system: "FullSystem", y0: Array) -> None:
     from qbhpc.runtime.monitor import warn
 
     if job.rom is None:
@@ -172,6 +177,11 @@ def _check_match(options: argparse.Namespace, job: _Job, system: "FullSystem") -
         )
     if job.basis is not None and len(job.basis) != system.n:
         raise InputError(f"V in {options.bases} has {len(job.basis)} rows, but {system.name} has {system.n} states.")
+    if not np.allclose(job.rom.output(np.zeros(job.rom.order), system.u0), y0, rtol=1e-6, atol=1e-9 * np.abs(y0).max()):
+        warn(
+            f"{options.rom} and {system.name} start from different outputs. Give the system the --map x0, --term "
+            "and --steady with which it was reduced."
+        )
     made = _made_from(job.rom)
     if made.get("states", system.n) != system.n or (options.model and _origin(job.rom) not in (None, options.model)):
         warn(
@@ -205,7 +215,7 @@ def _gathered(system: "FullSystem", full: Trajectory) -> Iterator[Array]:
 
 def _reconstructed(job: _Job) -> Iterator[Array]:
     assert job.basis is not None and job.reduced is not None and job.reduced.x is not None
-    return map(job.basis.dot, job.reduced.x)
+    return (job.x0 + change for change in map(job.basis.dot, job.reduced.x))
 
 
 def _state_error(job: _Job, states: Iterator[Array]) -> float | None:
@@ -213,7 +223,7 @@ def _state_error(job: _Job, states: Iterator[Array]) -> float | None:
         _drain(states)
         return None
     pairs = zip(states, _reconstructed(job), strict=True)
-    gap, size = np.linalg.norm([(np.linalg.norm(x - ours), np.linalg.norm(x)) for x, ours in pairs], axis=0)
+    gap, size = np.linalg.norm([(np.linalg.norm(x - ours), np.linalg.norm(x - job.x0)) for x, ours in pairs], axis=0)
     return float(gap / size) if size > 0 and np.isfinite(gap) else None
 
 

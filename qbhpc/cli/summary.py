@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 def summarise(report: dict[str, Any], output: str) -> str:
     system, order, sigma = report["system"], report["order"], report["singular_values"]
     lines = [f"{system['name']}: {system['states']:,} states reduced to {order} by {report['method']}"]
+    lines += describe_system(system)
     if sigma is not None:
         beyond = f", next {sigma[order] / sigma[0]:.3e}" if len(sigma) > order else ""
         last = sigma[order - 1] / sigma[0]
@@ -21,8 +22,11 @@ def summarise(report: dict[str, Any], output: str) -> str:
     if sigma is not None:
         radius = report["stability_radius"]
         lines.append(f"  stability radius   {'no certificate' if radius is None else format(float(radius), '.3g')}")
+    if "sampling" in report:
+        points, error = sum(report["sampling"]["points"]), float(report["sampling"]["error"])
+        lines.append(f"  sampling           {points} point(s), relative error {error:.1e}")
     lines += _validation(report)
-    if not report.get("validation") and (system["hessian_entries"] or system["bilinear_terms"]):
+    if not report.get("validation") and (system["hessian_entries"] or system["bilinear_terms"] or system["terms"]):
         lines.append("  output error       not known: compare the two models with qbhpc.simulate")
     if "constant_input" in system.get("source", {}):
         lines.append(f"  constant term      hold input {system['source']['constant_input']} at 1")
@@ -32,6 +36,17 @@ def summarise(report: dict[str, Any], output: str) -> str:
         lines.append(f"  warnings           {len(report['warnings'])}, shown above")
     lines.append(f"  written to         {output}")
     return "\n".join(lines)
+
+
+def describe_system(system: dict[str, Any]) -> list[str]:
+    """What a system has beyond its matrices, from the report's entry on it."""
+    lines = [f"  term               {term}" for term in system["terms"]]
+    if "steady" in system:
+        verdict = {True: "stable", False: "NOT STABLE", None: "stability not determined"}[system["steady"]["stable"]]
+        lines.append(f"  steady state       relative residual {system['steady']['residual']:.1e} ({verdict})")
+    elif system["initial_state"]:
+        lines.append("  initial state      x0, which is the reduced state 0")
+    return lines
 
 
 def _validation(report: dict[str, Any]) -> list[str]:

@@ -4,7 +4,8 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qbhpc.io.mapping import split_assignments
+from qbhpc.cli.solver_arguments import solver_options
+from qbhpc.io.mapping import parse_mapping, split_assignments, uniform_value
 from qbhpc.models.catalogue import MODELS, builtin_model
 from qbhpc.runtime.errors import InputError
 
@@ -25,10 +26,27 @@ class _MapAction(argparse.Action):
     """Collects the assignments. argparse would count an INPUT that follows them as one more."""
 
     def __call__(self, parser: Any, options: Any, words: Any, flag: Any = None) -> None:
-        positional = any(action.dest == "system" and not action.option_strings for action in parser._actions)
-        if positional and len(words) > 1 and "=" not in words[-1] and options.system is None:
+        if _awaits_input(parser, options) and len(words) > 1 and "=" not in words[-1]:
             *words, options.system = words
         options.map = [*(options.map or []), *words]
+
+
+class _SteadyAction(argparse.Action):
+    """Reads the numbers. argparse would count an INPUT that follows them as one more."""
+
+    def __call__(self, parser: Any, options: Any, words: Any, flag: Any = None) -> None:
+        options.steady = []
+        for k, word in enumerate(words, 1):
+            try:
+                options.steady.append(float(word))
+            except ValueError:
+                if k < len(words) or not _awaits_input(parser, options):
+                    parser.error(f"--steady takes a number for each input, not {word.strip()!r}")
+                options.system = word
+
+
+def _awaits_input(parser: Any, options: Any) -> bool:
+    return options.system is None and any(a.dest == "system" and not a.option_strings for a in parser._actions)
 
 
 def add_system_arguments(parser: argparse.ArgumentParser, flag: str | None = None, partition: bool = True) -> None:
@@ -39,8 +57,12 @@ def add_system_arguments(parser: argparse.ArgumentParser, flag: str | None = Non
         group.add_argument("system", metavar="INPUT", nargs="?", action=_InputAction, help=text)
     else:
         group.add_argument(flag, dest="system", metavar="INPUT", help=text)
-    text = "which of the file's variables are which parts: E=M C=Cv 'A=-(A+L1)' B=B.T constant=K H=none"
+    text = "which of the file's variables are which parts: E=M C=Cv 'A=-(A+L1)' B=B.T x0=T0 H=none"
     group.add_argument("--map", nargs="+", action=_MapAction, metavar="PART=EXPR", help=text)
+    text = "add to the right-hand side, as in NumPy with the file's variables: '-x**3', 'F@exp(S@x)'. May be repeated"
+    group.add_argument("--term", action="append", metavar="FORMULA", help=text)
+    text = "start from the steady state for these constant inputs (default: zeros), found from x0"
+    group.add_argument("--steady", nargs="*", action=_SteadyAction, metavar="U", help=text)
     parser.set_defaults(partition="auto" if partition else "never")
     if partition:
         text = "renumber a file's states internally for the split over ranks: auto (default), always or never"
@@ -61,18 +83,32 @@ def check_not_input(options: argparse.Namespace, output: str) -> None:
 
 def open_system(options: argparse.Namespace) -> "QBSystem":
     """The system that the arguments name, for the caller to destroy. Collective."""
+    system = _as_given(options)
+    if options.steady is None:
+        return system
+    from qbhpc.simulation.steady import steady_state
+
+    solver = solver_options(options) if "solver" in options else None
+    with system:
+        return steady_state(system, options.steady or None, solver=solver).system
+
+
+def _as_given(options: argparse.Namespace) -> "QBSystem":
     from qbhpc.runtime.monitor import phase
 
     if (options.system is None) == (options.model is None):
         raise InputError("name one system: either a file or folder, or --model NAME.")
+    mapping, terms = split_assignments(options.map or []), options.term or []
     if options.model is not None:
-        if options.map:
-            raise InputError("--map belongs to a system read from a file. Name the file.")
+        parts = parse_mapping(mapping)
+        x0 = uniform_value(parts["x0"]) if "x0" in parts else None
+        if len(parts) > (x0 is not None):
+            raise InputError("--map belongs to a system read from a file, apart from x0=NUMBER. Name the file.")
         with phase("assembly"):
-            return builtin_model(options.model, grid=options.grid, dim=options.dim)
+            return builtin_model(options.model, grid=options.grid, dim=options.dim, terms=terms, x0=x0)
     if options.grid is not None or options.dim is not None:
         raise InputError("--grid and --dim belong to --model, not to a system read from a file.")
     from qbhpc.io.system import load_system
 
     with phase("reading"):
-        return load_system(options.system, mapping=split_assignments(options.map or []), partition=options.partition)
+        return load_system(options.system, mapping=mapping, terms=terms, partition=options.partition)

@@ -68,16 +68,17 @@ def _simulates(options: argparse.Namespace) -> bool:
 def reduce_and_validate(
     system: "QBSystem",
     options: argparse.Namespace,
-    method: Callable[["QBSystem", argparse.Namespace], "Reduction"],
+    method: Callable[..., "Reduction"],
     save: Callable[["Reduction"], None],
 ) -> "Reduction":
     """Search for the target error, or call `method` and test its model on any inputs given. Collective."""
     if not _simulates(options):
         return method(system, options)
     from qbhpc.runtime.collective import collectively
+    from qbhpc.simulation.experiments import Experiments, schedules_for
     from qbhpc.simulation.schedule import DEFAULT_RTOL
     from qbhpc.systems.qbsystem import unwrap
-    from qbhpc.validation.cases import respond, schedules_for, validated
+    from qbhpc.validation.cases import cases_for, validated
     from qbhpc.validation.target_error import reduce_to_error
 
     with collectively(system.comm):
@@ -100,11 +101,12 @@ def reduce_and_validate(
             solver=solver,
         )
     full = unwrap(system)
-    schedules = schedules_for(full, tests + checks, t_end)
-    result = method(system, options)
+    given, further = (schedules_for(full, signals, t_end) for signals in (tests, checks))
+    experiments = Experiments(full, given, solver)
+    result = method(system, options, experiments)
     # A simulation that fails must not cost the model.
     save(result)
-    cases = [respond(full, schedule, DEFAULT_RTOL, solver, independent=True) for schedule in schedules]
+    cases = cases_for(experiments, given, not full.needs_sampling) + cases_for(experiments, further, True)
     return validated(full, result, cases, DEFAULT_RTOL)
 
 

@@ -21,6 +21,7 @@ from qbhpc.solvers.options import SolverOptions
 from qbhpc.solvers.pencil import Pencil
 from qbhpc.solvers.shifted import ShiftedSolver
 from qbhpc.solvers.spectrum import estimate_spectrum
+from qbhpc.systems.expansion import expansion
 from qbhpc.systems.full import FullSystem
 from qbhpc.systems.qbsystem import QBSystem, unwrap
 
@@ -65,12 +66,12 @@ def convergence_conditions(
     system: QBSystem, *, shift: float | None = None, scaling: float = 1.0, solver: SolverOptions | None = None
 ) -> Conditions:
     """Check the sufficient conditions for `full_gramians` to converge with this shift and scaling. Collective."""
-    full = unwrap(system)
-    shift = full.shift if shift is None else shift
+    shift = unwrap(system).shift if shift is None else shift
     check_number("the shift", shift)
     check_number("the scaling", scaling, 0)
-    options, hessian = solver or SolverOptions(), full.hessian
-    with monitored(full.comm), phase("conditions"):
+    options = solver or SolverOptions()
+    with monitored(system.comm), phase("conditions"), expansion(unwrap(system), 2) as full:
+        hessian = full.hessian
         grams = [inner(full.layout, M, M) for M in (full.B, full.Ct)]
         squares = dict(zip("BC", on_root(full.comm, lambda: [float(np.linalg.norm(G, 2)) for G in grams]), strict=True))
         squares["E_inverse"] = _squared_inverse_norm(full, options)

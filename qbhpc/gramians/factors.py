@@ -7,9 +7,8 @@ import numpy as np
 
 from qbhpc.gramians.full import gramian_solver
 from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_ITERATIONS, Goal
-from qbhpc.lyapunov.adi import ADI
-from qbhpc.lyapunov.cycles import shift_cycles
 from qbhpc.lyapunov.limits import DEFAULT_MAX_STEPS
+from qbhpc.lyapunov.part import Part
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.checks import check_count
 from qbhpc.runtime.monitor import monitored
@@ -46,7 +45,7 @@ def truncated_gramians(
     max_steps: int = DEFAULT_MAX_STEPS,
     solver: SolverOptions | None = None,
 ) -> Gramians:
-    """Low-rank factors of P₁ + γ² P₂ and Q₁ + γ² Q₂. Collective.
+    """Low-rank factors of P₁ + γ² P₂ and Q₁ + γ² Q₂, with γ⁴ P₃ and γ⁴ Q₃ for cubic terms. Collective.
 
     They are as accurate as `balanced_truncation` needs with the same arguments.
     """
@@ -82,15 +81,17 @@ def _gramians(
     max_steps: int,
     solver: SolverOptions | None,
 ) -> Gramians:
-    with monitored(system.comm), shift_cycles(system, shift, solver, goal.accuracy, max_steps) as cycles:
-        gramians = gramian_solver(system, cycles, max_iterations)
+    with (
+        monitored(system.comm),
+        gramian_solver(system, shift, solver, goal.accuracy, max_steps, max_iterations) as gramians,
+    ):
         assessment = gramians.converge(goal)
-        options = {**asdict(goal), "shift": cycles.solver.pencil.shift}
+        options = {**asdict(goal), "shift": gramians.cycles.solver.pencil.shift}
         report = {"options": options, "singular_value_errors": assessment.errors.tolist(), **gramians.summary()}
-        Z, X = (_joined(system, gramians.linear[k], gramians.quadratic[k : k + 1], goal.scaling) for k in (0, 1))
+        Z, X = (_joined(system, parts) for parts in gramians.parts(goal.scaling))
         return Gramians(Z, X, assessment.hankel.sigma, report)
 
 
-def _joined(system: FullSystem, linear: ADI, quadratic: list[ADI], scaling: float) -> Array:
+def _joined(system: FullSystem, parts: list[Part]) -> Array:
     """Side by side, since compressing them together could lose the smaller term."""
-    return system.to_user_order(np.hstack([linear.Z.rows(), *(scaling * adi.Z.rows() for adi in quadratic)]))
+    return system.to_user_order(np.hstack([part.weight * part.factor.rows() for part in parts]))

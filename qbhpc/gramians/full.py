@@ -7,6 +7,8 @@ Each step takes P and Q from the one before. The linear parts P₁ and Q₁ are 
 stay apart from R and S, which may be many orders larger.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,11 +22,14 @@ from qbhpc.gramians.sources import linear_iterations, quadratic_iterations
 from qbhpc.gramians.truncated import TruncatedGramians
 from qbhpc.linalg.compression import Factor, finest_tolerance
 from qbhpc.lyapunov.adi import ADI
-from qbhpc.lyapunov.cycles import Cycles
+from qbhpc.lyapunov.cycles import Cycles, shift_cycles
+from qbhpc.lyapunov.part import Part
 from qbhpc.lyapunov.records import adi_from, adi_record
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.monitor import phase, progress
+from qbhpc.solvers.options import SolverOptions
+from qbhpc.systems.expansion import expansion
 from qbhpc.systems.full import FullSystem
 
 # What P and Q lack passes through H, which may differentiate it, so they enter this much more exactly.
@@ -76,6 +81,13 @@ class FullGramians:
                     f"--scaling, such as {goal.scaling / 2:.2g}, or a larger --max-iterations or --accuracy."
                 )
 
+    def parts(self, scaling: float) -> tuple[list[Part], list[Part]]:
+        """The weighted terms of P and of Q."""
+        reach, observe = (
+            [first.part(), rest.part(scaling)] for first, rest in zip(self.linear, self.quadratic, strict=True)
+        )
+        return reach, observe
+
     def summary(self) -> dict[str, Any]:
         names = zip(("P1", "Q1", "P2", "Q2"), (*self.linear, *self.quadratic), strict=True)
         return {
@@ -124,8 +136,7 @@ class FullGramians:
             if side.diverges:
                 raise _divergence(name, side, goal.scaling)
 
-        reach, observe = ([first.part(), rest.part(goal.scaling)] for first, rest in sides)
-        assessment = assess(self.cycles.solver.pencil, reach, observe, goal, stiffness)
+        assessment = assess(self.cycles.solver.pencil, *self.parts(goal.scaling), goal, stiffness)
         sigma = assessment.hankel.sigma
         changes = {"P": growth[0].changes[-1], "Q": growth[1].changes[-1], "sigma": _change(state.sigma, assessment)}
         change, round_off = max(changes.values()), EPS * (100 + stiffness)
@@ -187,11 +198,27 @@ class FullGramians:
         return tuple(factors)
 
 
-def gramian_solver(system: FullSystem, cycles: Cycles, max_iterations: int | None) -> FullGramians | TruncatedGramians:
-    """For the full Gramians if there is an iteration limit. Those of a linear system are the truncated ones."""
-    if max_iterations is None or system.is_linear:
-        return TruncatedGramians(system, cycles)
-    return FullGramians(system, cycles, max_iterations)
+@contextmanager
+def gramian_solver(
+    system: FullSystem,
+    shift: float | None,
+    options: SolverOptions | None,
+    accuracy: float,
+    max_steps: int,
+    max_iterations: int | None,
+) -> Iterator[FullGramians | TruncatedGramians]:
+    """For the truncated Gramians of the cubic expansion, or with an iteration limit the full ones of the quadratic.
+
+    Those of a linear system are the same. Collective.
+    """
+    with (
+        expansion(system, 3 if max_iterations is None else 2) as expanded,
+        shift_cycles(expanded, shift, options, accuracy, max_steps) as cycles,
+    ):
+        if max_iterations is None or expanded.is_linear:
+            yield TruncatedGramians(expanded, cycles)
+        else:
+            yield FullGramians(expanded, cycles, max_iterations)
 
 
 def _change(before: Array, assessment: Assessment) -> float:

@@ -3,7 +3,11 @@
     A P₁ Eᵀ + E P₁ Aᵀ + B Bᵀ = 0        A P₂ Eᵀ + E P₂ Aᵀ + H (P₁ ⊗ P₁) Hᵀ + Σ N_k P₁ N_kᵀ = 0
     Aᵀ Q₁ E + Eᵀ Q₁ A + Cᵀ C = 0        Aᵀ Q₂ E + Eᵀ Q₂ A + H² (P₁ ⊗ Q₁) H²ᵀ + Σ N_kᵀ Q₁ N_k = 0
 
-The two terms are solved for and compressed apart: on fine grids the quadratic one is 1e9 times B and
+An expansion with a cubic tensor G adds γ⁴ P₃ and γ⁴ Q₃:
+
+    A P₃ Eᵀ + E P₃ Aᵀ + G (P₁ ⊗ P₁ ⊗ P₁) Gᵀ = 0        Aᵀ Q₃ E + Eᵀ Q₃ A + G² (P₁ ⊗ P₁ ⊗ Q₁) G²ᵀ = 0
+
+The terms are solved for and compressed apart: on fine grids the quadratic one is 1e9 times B and
 would crowd it out.
 """
 
@@ -14,7 +18,13 @@ import numpy as np
 from qbhpc.checkpoints.session import milestone, track
 from qbhpc.gramians.assessment import Assessment, assess
 from qbhpc.gramians.goal import DEFAULT_ORDER, Goal
-from qbhpc.gramians.sources import linear_iterations, quadratic_iterations, sampled_source
+from qbhpc.gramians.sources import (
+    cubic_iterations,
+    linear_iterations,
+    nonlinear_degrees,
+    quadratic_iterations,
+    sampled_source,
+)
 from qbhpc.linalg.compression import finest_tolerance
 from qbhpc.linalg.tall import Tall
 from qbhpc.lyapunov.adi import ADI
@@ -38,12 +48,12 @@ _FIRST_LOOK = 3e-4
 
 def _tolerance_for(assessment: Assessment) -> float:
     """The last stage's tolerance at which every part would meet its target."""
-    by_stage = assessment.targets.reshape(2, -1).min(axis=0)
-    return float(min(by_stage[-1], by_stage[0] * _FIRST_STAGE_MARGIN / 3))
+    linear, *nonlinear = assessment.targets.reshape(2, -1).min(axis=0)
+    return float(min(*nonlinear or [linear], linear * _FIRST_STAGE_MARGIN / 3))
 
 
 class TruncatedGramians:
-    """The four iterations: `linear` for P₁ and Q₁, `quadratic` for P₂ and Q₂. All methods are collective.
+    """The iterations: `linear` for P₁ and Q₁, and `nonlinear` for a P and a Q of each degree. All is collective.
 
     `tolerance` is the scaled size below which the last stage drops directions. It starts as a guess, and
     the stages start again with a smaller one if the singular values turn out to need that.
@@ -52,17 +62,18 @@ class TruncatedGramians:
     def __init__(self, system: FullSystem, cycles: Cycles) -> None:
         self.system, self.cycles = system, cycles
         self.linear: list[ADI] = []
-        self.quadratic: list[ADI] = []
+        self.nonlinear: list[ADI] = []
         self.tolerance: float | None = None
         self.restarts = 0
-        name = "linear Gramians" if system.is_linear else "truncated Gramians"
+        self._degrees = nonlinear_degrees(system)
+        name = "linear Gramians" if system.is_linear else "cubic Gramians" if system.terms else "truncated Gramians"
         track(name, self, system, shift=cycles.solver.pencil.shift)
 
     def converge(self, goal: Goal) -> Assessment:
         """Do the work that the goal still needs. What is already accurate enough is kept."""
         finest, excess_before = finest_tolerance(self.system.layout), np.inf
         while True:
-            if not self.system.is_linear and not self.quadratic:
+            if not self.system.is_linear and not self.nonlinear:
                 self._first_stage(goal)
                 milestone()
                 self._start_second_stage()
@@ -70,7 +81,7 @@ class TruncatedGramians:
             elif not self.linear:
                 self.tolerance = self.tolerance or goal.accuracy**0.5 * 1e-4 * max(self.system.n, 1e3) ** 0.5
                 self._start_first_stage(self.tolerance, target=max(self.tolerance, goal.accuracy**0.5))
-            with phase("quadratic Gramians" if self.quadratic else "linear Gramians"):
+            with phase("quadratic Gramians" if self.nonlinear else "linear Gramians"):
                 assessment = self._last_stage(goal)
             assert self.tolerance is not None
             # Asking for more does not help where the user has fixed the solver's tolerance.
@@ -79,10 +90,10 @@ class TruncatedGramians:
                 self.cycles.accuracy /= (10 * excess_before) ** 2
                 progress("the Krylov solves were too rough for these singular values; starting again")
                 del assessment
-                self.linear, self.quadratic, self.restarts = [], [], self.restarts + 1
+                self.linear, self.nonlinear, self.restarts = [], [], self.restarts + 1
                 continue
             if assessment.met or self.tolerance <= finest:
-                for adi in self.quadratic:
+                for adi in self.nonlinear:
                     adi.drop_residual()
                 milestone()
                 return assessment
@@ -91,29 +102,36 @@ class TruncatedGramians:
             progress(f"the singular values need more accuracy; starting again with tolerance {self.tolerance:.1e}")
             del assessment
             self.restarts += 1
-            self.linear, self.quadratic = self.linear if self.quadratic else [], []
+            self.linear, self.nonlinear = self.linear if self.nonlinear else [], []
 
     def assess(self, goal: Goal) -> Assessment:
         """The singular values for the goal's scaling, and their errors, from the factors as they are."""
-        for adi in (*self.linear, *self.quadratic):
+        for adi in (*self.linear, *self.nonlinear):
             adi.Z.compress()
-        reach, observe = ([adi.part()] for adi in self.linear)
-        for parts, adi in zip((reach, observe), self.quadratic, strict=False):
-            parts.append(adi.part(goal.scaling, _SOURCES))
-        return assess(self.cycles.solver.pencil, reach, observe, goal, self.cycles.spectrum.stiffness)
+        return assess(self.cycles.solver.pencil, *self.parts(goal.scaling), goal, self.cycles.spectrum.stiffness)
+
+    def parts(self, scaling: float) -> tuple[list[Part], list[Part]]:
+        """The weighted terms of P and of Q."""
+        parts = [adi.part() for adi in self.linear]
+        parts += [
+            adi.part(weight, _SOURCES) for adi, weight in zip(self.nonlinear, self._weights(scaling), strict=False)
+        ]
+        return parts[0::2], parts[1::2]
 
     def saved(self) -> dict[str, Any]:
-        stages = {name: [adi_record(adi) for adi in getattr(self, name)] for name in ("linear", "quadratic")}
+        stages = {"linear": [*map(adi_record, self.linear)], "quadratic": [*map(adi_record, self.nonlinear)]}
         return {**stages, "tolerance": self.tolerance, "restarts": self.restarts, "cycles": self.cycles.saved()}
 
     def restore(self, state: dict[str, Any]) -> None:
         layout = self.system.layout
-        self.linear, self.quadratic = ([adi_from(layout, s) for s in state[name]] for name in ("linear", "quadratic"))
+        self.linear, self.nonlinear = ([adi_from(layout, s) for s in state[name]] for name in ("linear", "quadratic"))
         self.tolerance, self.restarts = state["tolerance"], state["restarts"]
         self.cycles.restore(state["cycles"])
 
     def summary(self) -> dict[str, Any]:
-        names = zip(("P1", "Q1", "P2", "Q2"), (*self.linear, *self.quadratic), strict=False)
+        names = zip(
+            (f"{side}{k}" for k in (1, *self._degrees) for side in "PQ"), (*self.linear, *self.nonlinear), strict=False
+        )
         return {
             "equations": {name: adi.summary() for name, adi in names},
             "tolerance": self.tolerance,
@@ -121,6 +139,10 @@ class TruncatedGramians:
             "stiffness": self.cycles.spectrum.stiffness,
             "solver": self.cycles.solver.summary(),
         }
+
+    def _weights(self, scaling: float) -> list[Any]:
+        """Of the factor of each nonlinear iteration."""
+        return [np.float64(scaling) ** (degree - 1) for degree in self._degrees for _ in "PQ"]
 
     def _start_first_stage(self, tolerance: float, target: float) -> None:
         self.linear = linear_iterations(self.system, tolerance, tolerance)
@@ -152,16 +174,17 @@ class TruncatedGramians:
         Z, X = (adi.Z.leading(0.0) for adi in self.linear)
         samples = int(np.clip((goal.order or DEFAULT_ORDER) * 3 // 5, 4, 40))
         pilots = [
-            ADI(Tall(layout, [sampled_source(system, Z, other, samples)]), other is not None, 0.0)
+            ADI(Tall(layout, [sampled_source(system, Z, other, degree, samples)]), other is not None, 0.0)
+            for degree in self._degrees
             for other in (None, X)
         ]
         del Z, X
         self.cycles.advance(pilots, sample=True)
-        reach, observe = (
-            [Part(adi.Z, 0.0), Part(pilot.Z, 0.0, goal.scaling, _SOURCES)]
-            for adi, pilot in zip(self.linear, pilots, strict=True)
-        )
-        assessment = assess(self.cycles.solver.pencil, reach, observe, goal, self.cycles.spectrum.stiffness)
+        parts = [Part(adi.Z, 0.0) for adi in self.linear]
+        parts += [
+            Part(adi.Z, 0.0, weight, _SOURCES) for adi, weight in zip(pilots, self._weights(goal.scaling), strict=True)
+        ]
+        assessment = assess(self.cycles.solver.pencil, parts[0::2], parts[1::2], goal, self.cycles.spectrum.stiffness)
         guess = _tolerance_for(assessment) if assessment.complete and assessment.order else 0.0
         # So few columns can miss singular values altogether, which makes the others look too sensitive.
         low = max(1e-4 * goal.accuracy**0.5, finest_tolerance(layout))
@@ -171,19 +194,25 @@ class TruncatedGramians:
         assert self.tolerance is not None
         with phase("Hessian products"):
             Z, X = (adi.Z.leading(self.tolerance / _FIRST_STAGE_MARGIN) for adi in self.linear)
-            self.quadratic = quadratic_iterations(self.system, Z, X, self.tolerance, self.tolerance)
-            for adi in self.quadratic:
+            # Assigned at once, as a checkpoint in between must not hold half of the stage.
+            stage = (
+                quadratic_iterations(self.system, Z, X, self.tolerance, self.tolerance) if 2 in self._degrees else []
+            )
+            if 3 in self._degrees:
+                stage += cubic_iterations(self.system, Z, X, self.tolerance, self.tolerance / _FIRST_STAGE_MARGIN)
+            self.nonlinear = stage
+            for adi in self.nonlinear:
                 adi.target *= _RESERVE
 
     def _last_stage(self, goal: Goal) -> Assessment:
         """Cycle until the singular values meet the goal, or until only a smaller tolerance could help."""
-        stage, look = self.quadratic or self.linear, _FIRST_LOOK * self.system.n**0.5
+        stage, look = self.nonlinear or self.linear, _FIRST_LOOK * self.system.n**0.5
         while True:
             if all(adi.remainder <= max(_NEAR * adi.target, look) for adi in stage):
                 assessment = self.assess(goal)
                 if assessment.met and self.cycles.verify(stage):
                     continue
-                targets = assessment.targets.reshape(2, -1)[:, -1]
+                targets = assessment.targets.reshape(2, -1).T.ravel()[-len(stage) :]
                 for adi, target in zip(stage, targets, strict=True):
                     adi.target = max(target, adi.truncation, finest_tolerance(adi.layout))
                 if assessment.met or all(adi.finished for adi in stage):

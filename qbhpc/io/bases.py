@@ -8,7 +8,7 @@ import numpy as np
 from qbhpc.io.hdf5 import import_h5py, mark_as_matlab, open_hdf5
 from qbhpc.io.numpy_files import write_npz
 from qbhpc.io.pieces import Pieces, write_on_root
-from qbhpc.io.reading import FORMAT_VERSION, Unreadable, check_version, reading
+from qbhpc.io.reading import Unreadable, check_version, reading, require
 from qbhpc.io.rom import check_rom_path
 from qbhpc.io.sources import open_file
 from qbhpc.runtime.arrays import Array
@@ -24,24 +24,27 @@ def check_bases_path(path: str | Path) -> None:
         import_h5py(path)
 
 
-def save_bases(comm: "MPI.Comm", V: Array, W: Array, path: str | Path) -> None:
-    """Write each rank's rows of V and W. A .mat file is of version 7.3, which has no limit on size. Collective."""
-    suffix = Path(path).suffix.lower()
+def save_bases(comm: "MPI.Comm", V: Array, W: Array, path: str | Path, x0: Array | float = 0.0) -> None:
+    """Write each rank's rows of V and W, and as version 2 those of an x0 that is not zero. Collective.
+
+    A .mat file is of version 7.3, which has no limit on size.
+    """
+    suffix, version = Path(path).suffix.lower(), 1 + any(comm.allgather(bool(np.any(x0))))
 
     def write(bases: dict[str, Pieces]) -> None:
         check_bases_path(path)
         with atomically(path) as scratch:
             if suffix == ".npz":
-                write_npz(scratch, {"format_version": FORMAT_VERSION, **bases})
+                write_npz(scratch, {"format_version": version, **bases})
             else:
-                _write_hdf5(scratch, bases, matlab=suffix == ".mat")
+                _write_hdf5(scratch, bases, version, matlab=suffix == ".mat")
 
-    write_on_root(comm, {"V": V, "W": W}, write)
+    write_on_root(comm, {"V": V, "W": W, **({"x0": np.reshape(x0, (-1, 1))} if version > 1 else {})}, write)
 
 
-def _write_hdf5(path: Path, bases: dict[str, Pieces], matlab: bool) -> None:
+def _write_hdf5(path: Path, bases: dict[str, Pieces], version: int, matlab: bool) -> None:
     with open_hdf5(path, "w", userblock_size=512 * matlab) as file:
-        file["format_version"] = [[float(FORMAT_VERSION)]] if matlab else FORMAT_VERSION
+        file["format_version"] = [[float(version)]] if matlab else version
         for name, basis in bases.items():
             basis.copy_to(file.create_dataset(name, basis.shape[:: -1 if matlab else 1], float), transposed=matlab)
         for dataset in file.values() if matlab else ():
@@ -60,3 +63,14 @@ def load_bases(path: str | Path) -> tuple[Array, Array]:
         if V.ndim != 2 or V.shape != W.shape or not all(M.dtype.kind == "f" and np.isfinite(M).all() for M in (V, W)):
             raise Unreadable("it does not hold two bases V and W of one shape. Name a file that reduce --bases wrote.")
     return V, W
+
+
+def load_initial_state(path: str | Path, n: int) -> Array:
+    """The x0 in x ≈ x0 + V z, for a file of bases with n rows. Not collective."""
+    with reading(path):
+        variables = open_file(Path(path))[1]
+        if "format_version" not in variables or check_version(variables["format_version"]()) == 1:
+            return np.zeros(n)
+        x0 = np.ravel(variables["x0"]()).astype(float)
+        require(len(x0) == n and np.isfinite(x0).all(), "its x0 does not fit the bases")
+    return x0

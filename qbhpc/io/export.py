@@ -1,5 +1,6 @@
 """Writing a full system in any of the formats."""
 
+import json
 import os
 import re
 import shutil
@@ -19,7 +20,7 @@ from qbhpc.io.matrix_market import write_matrix_market
 from qbhpc.io.numpy_files import write_npz
 from qbhpc.io.petsc_binary import write_petsc, write_petsc_table
 from qbhpc.io.pieces import Pieces, write_on_root
-from qbhpc.io.reading import FORMAT_VERSION
+from qbhpc.io.sources import TERMS_FILE
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.checks import check_choice
 from qbhpc.runtime.errors import InputError
@@ -31,7 +32,9 @@ if TYPE_CHECKING:
 
 FORMATS = ("hdf5", "mat", "npz", "mtx", "petsc")
 _BY_SUFFIX = {".h5": "hdf5", ".hdf5": "hdf5", ".mat": "mat", ".npz": "npz", ".petsc": "petsc", ".mtx": "mtx", "": "mtx"}
-_OWN_FILE = re.compile(r"([ABCDEH]|H_entries|N\d+|gramian_shift|format_version)\.(mtx|petsc)")
+_OWN_FILE = re.compile(
+    r"([ABCDEH]|H_entries|N\d+|[xuf]0|term\d+_\w+|gramian_shift|format_version)\.(mtx|petsc)|terms\.txt"
+)
 _LARGEST_MATLAB_VARIABLE = 2**31
 
 
@@ -63,23 +66,28 @@ def save_system(system: "QBSystem", path: str | Path, *, format: str | None = No
     """
     from qbhpc.io.parallel import write_parallel
     from qbhpc.runtime.collective import on_root
+    from qbhpc.systems.parts import formulas_of
     from qbhpc.systems.qbsystem import unwrap
 
     full, path = unwrap(system), Path(path)
     format = on_root(full.comm, check_export_path, path, format)
     shapes, local = _rows(full, format)
+    terms = None if full.is_quadratic_bilinear else json.dumps(formulas_of(full))
 
     def write(arrays: dict[str, Pieces]) -> None:
         if format == "hdf5":
             with atomically(path) as scratch:
-                write_parallel(scratch, full, list(shapes), arrays)
+                write_parallel(scratch, full, shapes, arrays, terms)
             return
         matrices = {
             name: _Matrix(shape, {key.partition("/")[2]: arrays[key] for key in arrays if key.startswith(f"{name}/")})
             for name, shape in shapes.items()
         }
-        small = {"D": full.D} if full.D.any() else {}
+        small: dict[str, Any] = {"D": full.D} if full.D.any() else {}
         small.update({"gramian_shift": np.array([[full.shift]])} if full.shift else {})
+        small.update(
+            {} if terms is None else {"format_version": np.array([[2.0]]), "u0": full.u0[:, None], "terms": terms}
+        )
         {"mat": _write_mat, "npz": _write_npz, "mtx": _write_mtx, "petsc": _write_petsc}[format](path, matrices, small)
 
     write_on_root(full.comm, local, write)
@@ -101,7 +109,7 @@ class _Matrix:
 def _rows(system: "FullSystem", format: str) -> tuple[dict[str, tuple[int, ...]], dict[str, Array]]:
     """The shapes, and this rank's part of the arrays that the format stores, in the order of the rows."""
     from qbhpc.linalg.layout import RowLayout
-    from qbhpc.systems.partitioning import matrices_in_user_order
+    from qbhpc.systems.parts import matrices_in_user_order
 
     comm, shapes, local = system.comm, {}, {}
     for name, entries in matrices_in_user_order(system).items():
@@ -133,8 +141,8 @@ def _entry_list(H: _Matrix) -> Iterator[Array]:
         yield np.column_stack([rows + 1, columns // H.shape[0] + 1, columns % H.shape[0] + 1, values])
 
 
-def _write_mat(path: Path, matrices: dict[str, _Matrix], small: dict[str, Array]) -> None:
-    variables: dict[str, Any] = {"format_version": float(FORMAT_VERSION), **small}
+def _write_mat(path: Path, matrices: dict[str, _Matrix], small: dict[str, Any]) -> None:
+    variables: dict[str, Any] = {"format_version": 1.0, **small}
     for name, matrix in matrices.items():
         if matrix.entries * (32 if name == "H" else 16) >= _LARGEST_MATLAB_VARIABLE:
             raise InputError(f"cannot write {path}: {name} is beyond a .mat file's 2 GB. Write a .h5 file instead.")
@@ -147,8 +155,8 @@ def _write_mat(path: Path, matrices: dict[str, _Matrix], small: dict[str, Array]
         write_matlab(scratch, variables)
 
 
-def _write_npz(path: Path, matrices: dict[str, _Matrix], small: dict[str, Array]) -> None:
-    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, **small}
+def _write_npz(path: Path, matrices: dict[str, _Matrix], small: dict[str, Any]) -> None:
+    arrays: dict[str, Any] = {"format_version": 1, **small}
     for name, matrix in matrices.items():
         arrays.update({f"{name}_{key}": matrix.arrays[key] for key in ("row", "col", "data")})
         arrays[f"{name}_shape"] = matrix.shape
@@ -156,16 +164,16 @@ def _write_npz(path: Path, matrices: dict[str, _Matrix], small: dict[str, Array]
         write_npz(scratch, arrays)
 
 
-def _write_mtx(path: Path, matrices: dict[str, _Matrix], small: dict[str, Array]) -> None:
+def _write_mtx(path: Path, matrices: dict[str, _Matrix], small: dict[str, Any]) -> None:
     with _new_folder(path) as folder:
         for name, matrix in matrices.items():
             write_matrix_market(folder / f"{name}.mtx", matrix.shape, matrix.entries, matrix.coordinates())
-        for name, array in small.items():
+        for name, array in _without_terms(folder, small).items():
             coo = sp.coo_matrix(array)
             write_matrix_market(folder / f"{name}.mtx", coo.shape, coo.nnz, [(coo.row, coo.col, coo.data)])
 
 
-def _write_petsc(path: Path, matrices: dict[str, _Matrix], small: dict[str, Array]) -> None:
+def _write_petsc(path: Path, matrices: dict[str, _Matrix], small: dict[str, Any]) -> None:
     with _new_folder(path) as folder:
         for name, matrix in matrices.items():
             if name == "H":
@@ -173,8 +181,15 @@ def _write_petsc(path: Path, matrices: dict[str, _Matrix], small: dict[str, Arra
             else:
                 lengths, columns, values = (matrix.arrays[key] for key in ("lengths", "col", "data"))
                 write_petsc(folder / f"{name}.petsc", matrix.shape, matrix.entries, lengths, columns, values)
-        for name, array in {**small, "format_version": np.array([[FORMAT_VERSION]])}.items():
+        for name, array in _without_terms(folder, {"format_version": np.array([[1]]), **small}).items():
             write_petsc_table(folder / f"{name}.petsc", array.shape, [array])
+
+
+def _without_terms(folder: Path, small: dict[str, Any]) -> dict[str, Array]:
+    """The small matrices, once any formulas have been written."""
+    if "terms" in small:
+        (folder / TERMS_FILE).write_text(small["terms"], encoding="utf-8")
+    return {name: value for name, value in small.items() if name != "terms"}
 
 
 @contextmanager

@@ -5,14 +5,15 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from qbhpc.io.mapping import Term
+from qbhpc.io.mapping import ONES, ONLY_MAPPED, Summand
 from qbhpc.io.reading import MOST_INPUTS, MOST_STATES
 from qbhpc.io.sources import Source
+from qbhpc.linalg.entries import Entries, shape_text
 from qbhpc.runtime.errors import InputError
-from qbhpc.systems.conversion import Entries, array_entries, real_values, shape_text
+from qbhpc.systems.conversion import array_entries, real_values
 
 
-def read_part(source: Source, role: str, terms: list[Term], n: int | None) -> dict[str, Entries]:
+def read_part(source: Source, role: str, terms: list[Summand], n: int | None) -> dict[str, Entries]:
     """The matrices that one role gives: none if it is empty, and several for N. `n` is None for A."""
     summands: dict[str, list[Entries]] = {}
     for term in terms:
@@ -20,6 +21,14 @@ def read_part(source: Source, role: str, terms: list[Term], n: int | None) -> di
             scaled = entries if term.factor == 1 else entries._replace(values=term.factor * entries.values)
             summands.setdefault(name, []).append(scaled)
     return {name: add(name, matrices) for name, matrices in summands.items()}
+
+
+def read_operand(source: Source, variable: str) -> Entries:
+    """A variable that a term names, in the shape in which it is stored."""
+    value = source.variables[variable]()
+    if not hasattr(value, "shape"):
+        raise InputError(f"{variable} is used in a term, but is not a matrix of numbers.")
+    return array_entries(variable, value)
 
 
 def add(name: str, matrices: list[Entries]) -> Entries:
@@ -30,16 +39,18 @@ def add(name: str, matrices: list[Entries]) -> Entries:
 
 
 class _Variable:
-    def __init__(self, source: Source, role: str, term: Term) -> None:
+    def __init__(self, source: Source, role: str, term: Summand) -> None:
         self.source, self.role, self.term = source, role, term
         self.label = role if term.variable == role else f"{role} (the variable {term.variable})"
-        self.required = role in ("A", "B", "C", "constant")
+        self.required = role in ("A", "B", "C", *ONLY_MAPPED)
 
     def matrices(self, n: int | None) -> dict[str, Entries]:
-        value = self.source.variables[self.term.variable]()
+        value = np.ones((1, 1)) if self.term.variable == ONES else self.source.variables[self.term.variable]()
         if n is not None and self.role == "N" and (isinstance(value, list) or getattr(value, "ndim", 0) == 3):
             return self._several(value if isinstance(value, list) else self._slices(value, n), n)
         entries = self._entries(value)
+        if self.role == "x0" and entries.shape == (1, 1):
+            return {"x0": entries}
         # MATLAB users write [] or 0 for a term that is absent.
         zero = entries.shape == (1, 1) and not entries.values.any() and self.role != "E"
         if not self.required and (0 in entries.shape or zero):
@@ -52,7 +63,7 @@ class _Variable:
             return {"H": self._hessian(entries, n)}
         if self.role == "N":
             return self._block_row(entries, n)
-        if self.role in ("B", "C", "constant"):
+        if self.role in ("B", "C", *ONLY_MAPPED):
             return {self.role: self._tall(entries, n)}
         return {self.role: entries if self.role == "D" else self._square(entries, n)}
 
@@ -80,7 +91,7 @@ class _Variable:
         entries = entries.transposed() if wide else entries
         if entries.shape == (1, n):
             return entries.transposed()
-        if self.role == "constant" and entries.shape != (n, 1):
+        if self.role in ONLY_MAPPED and entries.shape != (n, 1):
             self._refuse(shape, f"a vector of length {n}")
         if entries.shape[0] != n or entries.shape[1] == 0:
             hint = f". If it is stored transposed, add --map {self.role}={self.term.variable}.T" * (n in shape)

@@ -9,11 +9,15 @@ from typing import NamedTuple
 
 from qbhpc.runtime.errors import InputError
 
-_ROLE = re.compile(r"([ABCDEHN]|H_entries|constant)|N_?([1-9][0-9]{0,4})", re.IGNORECASE | re.ASCII)
+_ROLE = re.compile(r"([ABCDEHN]|H_entries|constant|x0)|N_?([1-9][0-9]{0,4})", re.IGNORECASE | re.ASCII)
 _LONGEST = 500
+# Parts that a variable does not become by its name alone.
+ONLY_MAPPED = ("constant", "x0")
+# The variable of x0=1, which gives every state that number.
+ONES = ""
 
 
-class Term(NamedTuple):
+class Summand(NamedTuple):
     variable: str
     factor: float = 1.0
     transposed: bool = False
@@ -24,7 +28,7 @@ def role_of(name: str) -> str | None:
     match = _ROLE.fullmatch(name)
     if match is None:
         return None
-    return f"N{match[2]}" if match[2] else "constant" if name.lower() == "constant" else name.capitalize()
+    return f"N{match[2]}" if match[2] else name.lower() if name.lower() in ONLY_MAPPED else name.capitalize()
 
 
 def split_assignments(words: Iterable[str]) -> dict[str, str]:
@@ -40,16 +44,16 @@ def split_assignments(words: Iterable[str]) -> dict[str, str]:
     return mapping
 
 
-def parse_mapping(mapping: Mapping[str, str] | None) -> dict[str, list[Term]]:
+def parse_mapping(mapping: Mapping[str, str] | None) -> dict[str, list[Summand]]:
     """The terms of each part. A part with none is to be left out."""
     if not isinstance(mapping, Mapping | None):
         raise InputError(f"the mapping must be a dictionary such as {{'E': 'M'}}, not {mapping!r}.")
-    parsed: dict[str, list[Term]] = {}
+    parsed: dict[str, list[Summand]] = {}
     for name, expression in (mapping or {}).items():
         role = role_of(str(name))
         if role is None:
             raise InputError(
-                f"cannot map {name!r}: the parts of a system are A, B, C, D, E, H, H_entries, N, N1, N2, … and "
+                f"cannot map {name!r}: the parts of a system are A, B, C, D, E, H, H_entries, N, N1, N2, …, x0 and "
                 "constant. The part comes first and the file's variable second, as in E=M or constant=K."
             )
         if role in parsed:
@@ -58,7 +62,7 @@ def parse_mapping(mapping: Mapping[str, str] | None) -> dict[str, list[Term]]:
     return parsed
 
 
-def _parse(role: str, expression: str) -> list[Term]:
+def _parse(role: str, expression: str) -> list[Summand]:
     try:
         if not isinstance(expression, str) or len(expression) > _LONGEST or "#" in expression:
             raise ValueError
@@ -68,6 +72,8 @@ def _parse(role: str, expression: str) -> list[Term]:
             warnings.simplefilter("ignore")
             tree = ast.parse(expression.strip().replace("'", ".T").replace("..T", ".T"), mode="eval")
         terms = _evaluate(tree.body)
+        if role == "x0" and isinstance(terms, float):
+            terms = [Summand(ONES, terms)]
         if not isinstance(terms, list) or not all(math.isfinite(term.factor) for term in terms):
             raise ValueError
     except (SyntaxError, ValueError, ArithmeticError, RecursionError, MemoryError):
@@ -78,12 +84,12 @@ def _parse(role: str, expression: str) -> list[Term]:
     return terms
 
 
-def _evaluate(node: ast.expr) -> list[Term] | float:
+def _evaluate(node: ast.expr) -> list[Summand] | float:
     match node:
         case ast.Constant(value=int(number) | float(number)) if not isinstance(number, bool):
             return float(number)
         case ast.Name(id=name):
-            return [Term(name)]
+            return [Summand(name)]
         case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
             return _product(-1.0 if isinstance(sign, ast.USub) else 1.0, _evaluate(operand))
         case ast.BinOp(left=left, op=ast.Mult(), right=right):
@@ -97,11 +103,11 @@ def _evaluate(node: ast.expr) -> list[Term] | float:
         case ast.Attribute(value=value, attr="T") if isinstance(terms := _evaluate(value), list):
             return [term._replace(transposed=not term.transposed) for term in terms]
         case ast.Attribute(value=ast.Name() | ast.Attribute()):
-            return [Term(ast.unparse(node))]
+            return [Summand(ast.unparse(node))]
     raise ValueError
 
 
-def _product(left: list[Term] | float, right: list[Term] | float) -> list[Term] | float:
+def _product(left: list[Summand] | float, right: list[Summand] | float) -> list[Summand] | float:
     if isinstance(left, list):
         left, right = right, left
     if isinstance(left, list):
@@ -109,10 +115,15 @@ def _product(left: list[Term] | float, right: list[Term] | float) -> list[Term] 
     return [term._replace(factor=left * term.factor) for term in right] if isinstance(right, list) else left * right
 
 
-def describe(terms: list[Term]) -> str:
+def describe(terms: list[Summand]) -> str:
     """The expression, as --map would take it."""
     words = []
     for variable, factor, transposed in terms:
         size = "" if abs(factor) == 1 else f"{abs(factor)!r}*"
-        words.append(f"{'-' if factor < 0 else '+'}{size}{variable}{'.T' * transposed}")
+        words.append(f"{'-' if factor < 0 else '+'}{size}{variable or 1}{'.T' * transposed}")
     return "".join(words).removeprefix("+")
+
+
+def uniform_value(terms: list[Summand]) -> float | None:
+    """The number in x0=NUMBER; None for variables."""
+    return sum(term.factor for term in terms) if all(term.variable == ONES for term in terms) else None

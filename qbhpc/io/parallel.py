@@ -9,13 +9,14 @@ from mpi4py import MPI
 
 from qbhpc.io.hdf5 import SIGNATURE, check_stored, member, open_hdf5, text_attribute
 from qbhpc.io.pieces import Pieces
-from qbhpc.io.reading import FORMAT_VERSION, MOST_INPUTS, check_shape, check_version, reading, require
+from qbhpc.io.reading import MOST_INPUTS, check_shape, check_version, reading, require
+from qbhpc.io.stored_terms import parse_terms
+from qbhpc.linalg.entries import Entries
 from qbhpc.linalg.layout import RowLayout
 from qbhpc.runtime.collective import collectively
 from qbhpc.runtime.monitor import progress
-from qbhpc.systems.assembly import assemble
-from qbhpc.systems.conversion import Entries
 from qbhpc.systems.full import FullSystem
+from qbhpc.systems.parts import from_parts
 
 _FORMAT = "qbhpc system"
 _CHUNK = 1 << 15
@@ -35,20 +36,22 @@ def is_parallel_file(path: Path) -> bool:
 def read_parallel(path: Path, comm: MPI.Comm) -> FullSystem:
     """Collective."""
     with collectively(comm), reading(path), open_hdf5(path) as file:
-        check_version(file.attrs["format_version"])
+        version = check_version(file.attrs["format_version"])
         n, inputs, outputs = (int(file.attrs[name]) for name in ("states", "inputs", "outputs"))
         check_shape(n, n)
         require(0 < inputs <= MOST_INPUTS and 0 < outputs <= MOST_INPUTS, "it claims too many inputs or outputs")
         widths = {"A": n, "E": n, "H": n * n, "B": inputs, "Ct": outputs, **{f"N{k + 1}": n for k in range(inputs)}}
+        formulas, operands = parse_terms(_dataset(file, "terms", (), "S")[()].decode()) if version > 1 else ({}, [])
+        shapes = {name: (n, width) for name, width in {**widths, "x0": 1}.items()}
+        shapes.update({name: _shape(member(file, name)) for name in operands})
         # Listed, so that damage cannot make a matrix go missing unnoticed.
         names = text_attribute(file, "matrices").split()
-        require({"A", "B", "Ct"} <= set(names) <= set(widths), "its list of matrices is not valid")
-        layout = RowLayout.even(n, comm)
-        parts: dict[str, Any] = {name: _read_rows(member(file, name), layout, widths[name]) for name in names}
+        require({"A", "B", "Ct", *operands} <= set(names) <= set(shapes), "its list of matrices is not valid")
+        parts = {name: _read_rows(member(file, name), comm, *shapes[name]) for name in names}
+        u0 = _dataset(file, "u0", (inputs,), "f")[()] if version > 1 else None
         D, shift = _dataset(file, "D", (outputs, inputs), "f")[()], float(file.attrs["gramian_shift"])
     progress(f"{path}: each rank read its rows of {', '.join(names)}")
-    C, N = parts.pop("Ct").transposed(), [parts.pop(f"N{k + 1}", None) for k in range(inputs)]
-    system = assemble(**parts, C=C, N=N, D=D, name=path.stem, shift=shift, comm=comm)
+    system = from_parts(parts, formulas, comm, D=D, u0=u0, name=path.stem, shift=shift)
     return replace(system, source={"file": str(path)})
 
 
@@ -60,8 +63,16 @@ def _dataset(group: Any, name: str, shape: tuple[int, ...], kind: str) -> Any:
     return dataset
 
 
-def _read_rows(group: Any, layout: RowLayout, width: int) -> Entries:
+def _shape(group: Any) -> tuple[int, int]:
     require(group is not None, "a matrix is missing")
+    height, width = map(int, group.attrs["shape"])
+    check_shape(max(height, width), width)
+    return height, width
+
+
+def _read_rows(group: Any, comm: MPI.Comm, height: int, width: int) -> Entries:
+    require(group is not None, "a matrix is missing")
+    layout = RowLayout.even(height, comm)
     pointers = _dataset(group, "indptr", (layout.n + 1,), "i")
     starts, entries = pointers[layout.start : layout.stop + 1].astype(np.int64), int(pointers[layout.n])
     ordered = pointers[0] == 0 <= starts[0] and (starts[1:] >= starts[:-1]).all() and starts[-1] <= entries
@@ -72,13 +83,21 @@ def _read_rows(group: Any, layout: RowLayout, width: int) -> Entries:
     return Entries((layout.n, width), np.repeat(np.arange(layout.start, layout.stop), np.diff(starts)), columns, values)
 
 
-def write_parallel(path: Path, system: FullSystem, names: list[str], arrays: dict[str, Pieces]) -> None:
-    """`arrays` holds A/indptr, A/indices, A/data and so on for each of the matrices in `names`."""
+def write_parallel(
+    path: Path, system: FullSystem, shapes: dict[str, tuple[int, ...]], arrays: dict[str, Pieces], terms: str | None
+) -> None:
+    """`arrays` holds A/indptr, A/indices, A/data and so on for each of `shapes`. `terms` makes it version 2."""
     with open_hdf5(path, "w") as file:
-        file.attrs.update(format=np.bytes_(_FORMAT), format_version=FORMAT_VERSION, gramian_shift=system.shift)
+        file.attrs.update(
+            format=np.bytes_(_FORMAT), format_version=1 if terms is None else 2, gramian_shift=system.shift
+        )
         file.attrs.update(states=system.n, inputs=system.inputs, outputs=system.outputs)
-        file.attrs["matrices"] = np.bytes_(" ".join(names))
+        file.attrs["matrices"] = np.bytes_(" ".join(shapes))
         file.create_dataset("D", data=system.D, fletcher32=True)
         for name, pieces in arrays.items():
             options = {"chunks": (min(_CHUNK, pieces.shape[0]),), "fletcher32": True} if pieces.shape[0] else {}
             pieces.copy_to(file.create_dataset(name, pieces.shape, pieces.dtype, **options))
+        if terms is not None:
+            file.update(terms=np.bytes_(terms), u0=system.u0)
+            for name, shape in shapes.items():
+                file[name].attrs["shape"] = shape

@@ -1,5 +1,6 @@
 """What all readers share: lazy variables, limits, and turning a damaged file into one message."""
 
+import math
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,7 +13,8 @@ import scipy.sparse as sp
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.errors import InputError
 
-FORMAT_VERSION = 1
+# Version 2 adds terms and an initial state. What needs neither is written as version 1, which all releases read.
+NEWEST_VERSION = 2
 MOST_STATES = 2**31 - 1
 MOST_INPUTS = 10_000
 # Deflate cannot do better, so a header that claims more than this times the stored bytes is wrong.
@@ -68,12 +70,20 @@ def check_shape(rows: int, columns: int) -> None:
         raise Unreadable(f"it claims a matrix of {rows} × {columns}, but the limit is {MOST_STATES:,} states.")
 
 
-def check_version(version: Any) -> None:
-    number = np.ravel(version)
+def dense(value: Any) -> Any:
+    """A small variable that may have been stored sparse."""
+    return value.toarray() if sp.issparse(value) and math.prod(value.shape) <= MOST_INPUTS else value
+
+
+def check_version(version: Any) -> int:
+    number = np.ravel(dense(version))
     if number.shape != (1,) or number.dtype.kind not in "iuf" or not number[0] >= 1:
         raise Unreadable("its format_version is not a version number.")
-    if number[0] > FORMAT_VERSION:
-        raise Unreadable(f"it has format version {number[0]:g}, but this qbhpc reads {FORMAT_VERSION}. Upgrade qbhpc.")
+    if number[0] > NEWEST_VERSION:
+        raise Unreadable(
+            f"it has format version {number[0]:g}, but this qbhpc reads up to {NEWEST_VERSION}. Upgrade qbhpc."
+        )
+    return int(number[0])
 
 
 def sparse_matrix(shape: Any, rows: Array, columns: Array, values: Array) -> Any:

@@ -1,35 +1,38 @@
 """Deciding which of a file's variables are which parts of the system. Nothing ambiguous is guessed."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
-from qbhpc.io.mapping import Term, describe, role_of
+from qbhpc.io.mapping import ONLY_MAPPED, Summand, describe, role_of
 from qbhpc.io.sources import Source
 from qbhpc.runtime.errors import InputError
+from qbhpc.terms.term import Term, check_names, missing_names
 
 _BOOKKEEPING = ("format_version", "provenance", "singular_values", "gramian_shift")
 _LOOKALIKES = {
     "J": "a constraint such as incompressibility. The constraint {name} is not enforced, so the system reduced is "
     "the unconstrained one. To enforce it, project the system first",
     "M": "a mass matrix. If it is, add --map E={name}",
-    "K": "a constant term or a stiffness matrix. If it is a constant term, add --map constant={name}",
-    "f|F|fv|constant": "a constant term. If it is, add --map constant={name}",
-    "[xX]_?0": "an initial state. The system is reduced for x(0) = 0",
-    r"F|G|L\d*|[A-EHN]_?\d+|[EHN]_\w+": "part of the model. If it is, name it with --map",
+    "K": "a constant term or a stiffness matrix. If it is a constant term, add --term {name}, or --map constant={name}",
+    "f|F|fv|constant": "a constant term. If it is, add --term {name}, or --map constant={name}",
+    "[xX]_?0": "an initial state. It is taken to be 0. To start from {name}, add --map x0={name}",
+    r"F|G|L\d*|[A-EHN]_?\d+|[EHN]_\w+": "part of the model. If it is, name it with --map or in a --term",
 }
 
 
 @dataclass(frozen=True)
 class Selection:
-    """`parts` holds the terms of A, B, … by role."""
+    """`parts` holds the terms of A, B, … by role, and `operands` the variable for each name in a formula."""
 
-    parts: dict[str, list[Term]]
+    parts: dict[str, list[Summand]]
+    operands: dict[str, str]
     ignored: list[str]
     warnings: list[str]
 
     def summary(self) -> str:
         used = [role if (text := describe(terms)) == role else f"{role}={text}" for role, terms in self.parts.items()]
+        used += [name for name in self.operands.values() if name not in used]
         return f"used {_listed(used)}" + (f"; ignored {_listed(self.ignored)}" if self.ignored else "")
 
 
@@ -42,38 +45,47 @@ def _short(name: str) -> str:
     return name.rpartition(".")[2]
 
 
-def select(source: Source, mapping: dict[str, list[Term]]) -> Selection:
+def select(source: Source, mapping: dict[str, list[Summand]], terms: Sequence[Term], own: Collection[str]) -> Selection:
+    """`own` names the variables that are read elsewhere."""
     scope = _scope(source, mapping)
+    visible = {
+        **{name: name for name in source.variables},
+        **{name.removeprefix(scope): name for name in source.variables if name.startswith(scope)},
+    }
+    for formula in terms:
+        check_names(formula, visible, str(source.path))
+    operands = {name: visible[name] for formula in terms for name in missing_names(formula) if name in visible}
     parts = {
-        role: [term._replace(variable=_find(source, scope, term.variable)) for term in terms]
-        for role, terms in mapping.items()
+        role: [term._replace(variable=term.variable and _find(source, scope, term.variable)) for term in summands]
+        for role, summands in mapping.items()
     }
     # After N1=N or E=D, the variable has its part and does not also play the one of its name.
-    renamed = {terms[0].variable for terms in parts.values() if len(terms) == 1}
+    renamed = {summands[0].variable for summands in parts.values() if len(summands) == 1}
     candidates: dict[str, list[str]] = {}
     for name in source.variables:
         role = role_of(name.removeprefix(scope)) if name.startswith(scope) else None
-        if role and role != "constant" and role not in parts and (role in "ABC" or name not in renamed):
+        if role and role not in ONLY_MAPPED and role not in parts and (role in "ABC" or name not in renamed):
             candidates.setdefault(role, []).append(name)
     for role in sorted(candidates):
         names = [name for name in candidates[role] if not _is_parameter(source, role, name, candidates[role], parts)]
         if len(names) > 1:
             raise InputError(f"{source.path} has {' and '.join(names)}. Say which is {role}: --map {role}={names[0]}")
         if names:
-            parts[role] = [Term(names[0])]
-    dropped = {role for role, terms in parts.items() if not terms}
+            parts[role] = [Summand(names[0])]
+    dropped = {role for role, summands in parts.items() if not summands}
     parts = {role: parts[role] for role in sorted(parts, key=lambda role: (role[0], len(role), role)) if parts[role]}
-    used = {term.variable for terms in parts.values() for term in terms}
+    used = {term.variable for summands in parts.values() for term in summands} | {*operands.values(), *own}
     ignored = [name for name in source.variables if name not in used and name not in _BOOKKEEPING]
     _check_complete(source, parts, ignored)
     # The members of other structs belong to other things.
     near = [name for name in ignored if "." not in name.removeprefix(scope) and role_of(_short(name)) not in dropped]
     _check_numbering(source, parts, near, mapping)
     lower_case = _short(parts["A"][0].variable).islower()
-    return Selection(parts, ignored, [text for name in near if (text := _warning(source, name, parts, lower_case))])
+    warnings = [text for name in near if (text := _warning(source, name, parts, lower_case))]
+    return Selection(parts, operands, ignored, warnings)
 
 
-def _scope(source: Source, mapping: dict[str, list[Term]]) -> str:
+def _scope(source: Source, mapping: dict[str, list[Summand]]) -> str:
     """The prefix of the struct that holds the system, or nothing for the top level."""
     wanted = mapping["A"][0].variable if mapping.get("A") else "A"
     if "." in wanted:
@@ -100,7 +112,7 @@ def _is_scalar(source: Source, name: str) -> bool:
     return hasattr(value, "shape") and all(size == 1 for size in value.shape)
 
 
-def _is_parameter(source: Source, role: str, name: str, rivals: list[str], parts: dict[str, list[Term]]) -> bool:
+def _is_parameter(source: Source, role: str, name: str, rivals: list[str], parts: dict[str, list[Summand]]) -> bool:
     """Whether this is a number such as the size n or the mesh width h, and not a matrix in lower case."""
     if not _short(name).islower() or (role in "ABC" and len(rivals) == 1) or not _is_scalar(source, name):
         return False
@@ -111,7 +123,7 @@ def _is_parameter(source: Source, role: str, name: str, rivals: list[str], parts
     return not (parts.get("A") and _is_scalar(source, parts["A"][0].variable))
 
 
-def _check_complete(source: Source, parts: dict[str, list[Term]], ignored: list[str]) -> None:
+def _check_complete(source: Source, parts: dict[str, list[Summand]], ignored: list[str]) -> None:
     missing = [role for role in "ABC" if role not in parts]
     if not missing:
         return
@@ -132,7 +144,7 @@ def _check_complete(source: Source, parts: dict[str, list[Term]], ignored: list[
 
 
 def _check_numbering(
-    source: Source, parts: dict[str, list[Term]], ignored: list[str], mapping: dict[str, list[Term]]
+    source: Source, parts: dict[str, list[Summand]], ignored: list[str], mapping: dict[str, list[Summand]]
 ) -> None:
     numbered = [role for role in parts if re.fullmatch(r"N\d+", role)]
     for whole, others in (("N", numbered), ("H", [role for role in parts if role == "H_entries"])):
@@ -147,7 +159,7 @@ def _check_numbering(
             )
 
 
-def _warning(source: Source, name: str, parts: dict[str, list[Term]], lower_case: bool) -> str | None:
+def _warning(source: Source, name: str, parts: dict[str, list[Summand]], lower_case: bool) -> str | None:
     short, role = _short(name), role_of(_short(name))
     spellings = (short, short.upper()) if lower_case else (short,)
     text = next((text for key, text in _LOOKALIKES.items() if any(re.fullmatch(key, s) for s in spellings)), None)

@@ -13,6 +13,8 @@ from qbhpc.runtime.errors import InputError
 
 _SUFFIX = re.compile(r"(\.(mtx|mm|npy|npz|petsc|dat|bin|mat))?(\.txt)?(\.(gz|bz2|xz))?$", re.IGNORECASE)
 _MEMBER = re.compile(r"(.+)[._-]([ABCDEHN]|N_?\d+)", re.IGNORECASE)
+# In an exported folder, the one variable that is text.
+TERMS_FILE = "terms.txt"
 # Read by nothing here, but a file such as E.csv is surely meant as part of the system.
 _FOREIGN_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls", ".pkl", ".pickle", ".h5", ".zip", ".zst")
 
@@ -126,6 +128,8 @@ def _members(folder: Path, family: str) -> tuple[Variables, list[str]]:
 
 
 def _read_only(paths: list[Path]) -> Any:
+    if [path.name for path in paths] == [TERMS_FILE]:
+        return paths[0].read_text(encoding="utf-8")
     paths = [path for path in paths if path.suffix.lower() not in _FOREIGN_SUFFIXES] or paths
     if len(paths) > 1:
         raise InputError(f"{' and '.join(map(str, paths))} name the same matrix. Keep one of them.")

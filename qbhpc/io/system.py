@@ -1,6 +1,6 @@
 """Reading a full system from any of the formats."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,21 +8,25 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from qbhpc.io.layouts import read_part, system_arguments
-from qbhpc.io.mapping import Term, describe, parse_mapping
+from qbhpc.io.layouts import read_operand, read_part, system_arguments
+from qbhpc.io.mapping import ONES, Summand, describe, parse_mapping, uniform_value
 from qbhpc.io.parallel import is_parallel_file, read_parallel
 from qbhpc.io.selection import Selection, select
 from qbhpc.io.sources import Source, open_source
+from qbhpc.io.stored_terms import StoredTerms
+from qbhpc.linalg.entries import Entries, shape_text
 from qbhpc.runtime.checks import check_choice
 from qbhpc.runtime.collective import collectively, on_root, total
 from qbhpc.runtime.errors import InputError
 from qbhpc.runtime.memory import memory_per_rank
 from qbhpc.runtime.monitor import progress, warn
 from qbhpc.systems.assembly import assemble
-from qbhpc.systems.conversion import Entries, real_values
+from qbhpc.systems.conversion import real_values
 from qbhpc.systems.full import FullSystem
 from qbhpc.systems.partitioning import PARTITION_CHOICES, partitioned
+from qbhpc.systems.parts import extended
 from qbhpc.systems.qbsystem import QBSystem, wrap
+from qbhpc.terms.term import Term, bound, completed, term_list
 
 # Below this many states or entries, no header can claim enough to do harm.
 _HARMLESS = 1_000_000
@@ -32,40 +36,57 @@ def load_system(
     path: str | Path,
     *,
     mapping: Mapping[str, str] | None = None,
+    terms: Sequence[Term | str] = (),
     partition: str = "auto",
     comm: MPI.Comm | None = None,
 ) -> QBSystem:
     """Read a .mat, .npz, HDF5 or PETSc file, or a folder or family of matrix files. Collective.
 
-    mapping: for other conventions, such as {"E": "M", "A": "-(A+L1)", "constant": "K"}.
+    mapping: for other conventions, such as {"E": "M", "A": "-(A+L1)", "x0": "T0"}.
+    terms: formulas or `Term`s to add. Names that are not a `Term`'s own keywords are the file's variables.
     partition: "auto" renumbers the states internally where the file's ordering is poor for the row split;
         "always" and "never" decide it. Results are in the file's ordering either way.
     """
     comm, path = MPI.COMM_WORLD if comm is None else comm, Path(path)
     check_choice("partition", partition, PARTITION_CHOICES)
-    terms = parse_mapping(mapping)
+    parts, formulas = parse_mapping(mapping), term_list(terms)
     if not on_root(comm, is_parallel_file, path):
-        return wrap(partitioned(_read_serial(path, terms, comm), partition))
-    if terms:
-        raise InputError(f"{path} is in qbhpc's own format, to which --map does not apply. Map when you export.")
-    return wrap(partitioned(read_parallel(path, comm), partition))
+        return wrap(partitioned(_read_serial(path, parts, formulas, comm), partition))
+    x0 = uniform_value(parts["x0"]) if "x0" in parts else None
+    if len(parts) > (x0 is not None):
+        raise InputError(
+            f"{path} is in qbhpc's own format, to which --map does not apply, apart from x0=NUMBER. "
+            "Map when you export."
+        )
+    return wrap(partitioned(extended(read_parallel(path, comm), formulas, x0), partition))
 
 
-def _read_serial(path: Path, mapping: dict[str, list[Term]], comm: MPI.Comm) -> FullSystem:
+def _read_serial(path: Path, mapping: dict[str, list[Summand]], terms: list[Term], comm: MPI.Comm) -> FullSystem:
     sources: list[Source] = []
 
-    def survey() -> tuple[str, str, float, Selection]:
+    def survey() -> tuple[str, str, float, StoredTerms, Selection]:
         sources.append(source := open_source(path))
-        return source.name, source.form, _shift(source), select(source, mapping)
+        stored = StoredTerms.of(source)
+        own = ["terms", "u0", "x0", *stored.names] if stored.formulas or stored.has_x0 else []
+        parts = {"x0": [Summand("x0")], **mapping} if stored.has_x0 else mapping
+        return source.name, source.form, _shift(source), stored, select(source, parts, terms, own)
 
-    name, form, shift, selection = on_root(comm, survey)
+    name, form, shift, stored, selection = on_root(comm, survey)
     progress(f"{path}: {selection.summary()}")
     for warning in selection.warnings:
         warn(warning)
     readers = _readers(comm, path, selection) if form == "files" else dict.fromkeys(selection.parts, 0)
+    with collectively(comm):
+        variables = {**{name: name for name in stored.names}, **selection.operands}
+        operands = {name: read_operand(source, variable) for source in sources for name, variable in variables.items()}
+    operands = _with_shapes(comm, operands)
+    terms = [
+        *(bound(formula, operands, label) for formula, label in stored.formulas.items()),
+        *(completed(term, operands, str(path)) for term in terms),
+    ]
     matrices = _read_matrices(comm, path, sources, selection, readers)
-    _check_plausible(comm, path, matrices)
-    system = assemble(**system_arguments(matrices), name=name, shift=shift, comm=comm)
+    _check_plausible(comm, path, matrices, operands)
+    system = assemble(**system_arguments(matrices), terms=terms, u0=stored.u0, name=name, shift=shift, comm=comm)
     origin: dict[str, Any] = {
         "file": str(path),
         "parts": {role: describe(sum_) for role, sum_ in selection.parts.items()},
@@ -89,7 +110,7 @@ def _readers(comm: MPI.Comm, path: Path, selection: Selection) -> dict[str, int]
     """Parsing text is slow, so the large files go to different ranks, of those that share rank 0's disks."""
     places = comm.allgather((MPI.Get_processor_name(), path.absolute()))
     near = [rank for rank, place in enumerate(places) if place == places[0]]
-    roles = sorted(selection.parts, key=lambda role: "AHENBCDc".index(role[0]))
+    roles = sorted(selection.parts, key=lambda role: "AHENBCDcx".index(role[0]))
     return {role: near[k % len(near)] for k, role in enumerate(roles)}
 
 
@@ -102,7 +123,7 @@ def _read_matrices(
     with collectively(comm):
         source = sources.pop() if sources else open_source(path) if mine else None
         if source is not None:
-            for term in (term for terms in mine.values() for term in terms):
+            for term in (term for terms in mine.values() for term in terms if term.variable != ONES):
                 source.variables[term.variable]()
             matrices.update(read_part(source, "A", mine.pop("A", []), None))
     n = comm.bcast(matrices["A"].shape[0] if matrices else None)
@@ -113,17 +134,28 @@ def _read_matrices(
     by_rank = comm.allgather([] if source is None else source.warnings)
     for warning in dict.fromkeys(warning for warnings in by_rank for warning in warnings):
         warn(warning)
+    return _with_shapes(comm, matrices)
+
+
+def _with_shapes(comm: MPI.Comm, matrices: dict[str, Entries]) -> dict[str, Entries]:
+    """This rank's matrices, and those of the other ranks without their entries."""
     shapes = comm.allgather({name: entries.shape for name, entries in matrices.items()})
     nothing = [np.zeros(0, dtype=np.int64)] * 3
     return {name: matrices.get(name, Entries(shape, *nothing)) for rank in shapes for name, shape in rank.items()}
 
 
-def _check_plausible(comm: MPI.Comm, path: Path, matrices: dict[str, Entries]) -> None:
+def _check_plausible(comm: MPI.Comm, path: Path, matrices: dict[str, Entries], operands: dict[str, Entries]) -> None:
     """A sparse matrix can claim any shape in a few bytes, while rows, B and C take memory by the shape."""
     n, width = matrices["A"].shape[0], matrices["B"].shape[1] + matrices["C"].shape[1]
+    sizes = total(comm, [len(entries.values) for entries in operands.values()])
+    for name, entries in operands.items():
+        if max(entries.shape) > max(100 * sizes.sum(), 100 * n, _HARMLESS):
+            raise InputError(
+                f"{name} in {path} is {shape_text(entries.shape)}, too large and empty for a term's matrix."
+            )
     if n * width <= _HARMLESS:
         return
-    stored = int(total(comm, sum(len(matrices[name].values) for name in "AE" if name in matrices)))
+    stored = int(total(comm, sum(len(matrices[name].values) for name in "AE" if name in matrices)) + sizes.sum())
     if n > max(100 * stored, _HARMLESS // 2):
         raise InputError(f"{path} claims {n:,} states, but A and E have only {stored:,} entries. Check its sizes.")
     if 8 * n * width > memory_per_rank(comm) * comm.size:

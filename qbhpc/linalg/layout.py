@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from qbhpc.linalg.kernels import uniform_numbers
 from qbhpc.runtime.arrays import Array, SparseRows
+from qbhpc.runtime.collective import total
 from qbhpc.runtime.monitor import count, timed
 
 
@@ -43,6 +44,11 @@ class RowLayout:
     @classmethod
     def even(cls, n: int, comm: MPI.Comm) -> "RowLayout":
         return cls(comm, even_offsets(n, comm.size))
+
+    @classmethod
+    def of_counts(cls, local: int, comm: MPI.Comm) -> "RowLayout":
+        """For each rank's own number of rows. Collective."""
+        return cls(comm, np.cumsum([0, *comm.allgather(local)]))
 
     @classmethod
     def of(cls, matrix: Any) -> "RowLayout":
@@ -86,6 +92,12 @@ class RowLayout:
         sent = np.bincount(owners, minlength=self.comm.size)
         received = self.comm.alltoall(sent.tolist())
         return [exchange(self.comm, array[order], sent, received) for array in arrays]
+
+    def pick(self, local: Array, rows: Array) -> Array:
+        """A few rows of a distributed array, on every rank. Collective."""
+        picked, mine = np.zeros((len(rows), *local.shape[1:])), (rows >= self.start) & (rows < self.stop)
+        picked[mine] = local[rows[mine] - self.start]
+        return total(self.comm, picked)
 
     def gather(self, local: Array) -> Array:
         """All rows on rank 0, none elsewhere. For a few columns or few rows only. Collective."""
@@ -132,3 +144,20 @@ class Ghosts:
         """This rank's rows followed by the ghost rows."""
         ghosts = self.fetch(local)
         return np.concatenate([local, ghosts]) if len(ghosts) else np.ascontiguousarray(local)
+
+    def extend_rows(self, rows: SparseRows) -> SparseRows:
+        """As `extend`, for a sparse matrix."""
+        comm, wanted = self.layout.comm, rows[self._wanted]
+        starts = np.append(0, np.cumsum(self.fetch(np.diff(rows.indptr).astype(np.int64))))
+        sent, received = (
+            np.diff(pointers[np.cumsum([0, *counts])])
+            for pointers, counts in ((wanted.indptr, self._sent), (starts, self._received))
+        )
+        values, columns = (exchange(comm, x, sent, received) for x in (wanted.data, wanted.indices.astype(np.int64)))
+        return sp.vstack([rows, sp.csr_matrix((values, columns, starts), (len(self.rows), rows.shape[1]))], "csr")
+
+    def fold(self, extended: Array) -> Array:
+        """The transpose of `extend`: each ghost row is added to its owner's."""
+        result = extended[: self.layout.local].copy()
+        np.add.at(result, self._wanted, exchange(self.layout.comm, extended[len(result) :], self._received, self._sent))
+        return result

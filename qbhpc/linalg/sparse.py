@@ -2,12 +2,19 @@
 
 import numpy as np
 import scipy.sparse as sp
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from qbhpc.linalg.layout import Ghosts, RowLayout
 from qbhpc.runtime.arrays import EPS, Array, SparseRows
-from qbhpc.runtime.collective import anywhere
+from qbhpc.runtime.collective import anywhere, maximum
+from qbhpc.runtime.errors import InputError
+from qbhpc.runtime.memory import memory_per_rank
 from qbhpc.runtime.monitor import count, timed
+
+_HARMLESS_ENTRIES = 1e6
+# Indices and values, and the copies that sorting them makes.
+_BYTES_AN_ENTRY = 150
 
 
 def petsc_csr(rows: SparseRows) -> tuple[Array, Array, Array]:
@@ -60,6 +67,16 @@ def is_symmetric(layout: RowLayout, rows: SparseRows) -> bool:
     """Symmetric entry by entry, up to the round-off of assembly. Collective."""
     excess = abs(rows - transposed_rows(layout, rows)) - 8 * EPS * abs(rows)
     return not anywhere(layout.comm, (excess.data > 0).any())
+
+
+def check_fill(comm: MPI.Comm, entries: float) -> None:
+    """Refuse a product of sparse matrices whose entries on this rank would not fit in memory. Collective."""
+    most = maximum(comm, entries)
+    if most > _HARMLESS_ENTRIES and most * _BYTES_AN_ENTRY > memory_per_rank(comm):
+        raise InputError(
+            f"multiplying out a term would give a rank {most:.2g} matrix entries, which do not fit in its memory. "
+            "A term must couple each state to few others: check it for dense matrices, or use more nodes."
+        )
 
 
 class SparseOperator:

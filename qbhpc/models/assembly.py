@@ -1,19 +1,21 @@
 """Assembling a model from formulas, each rank evaluating them on its own rows only."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
+from qbhpc.linalg.entries import Entries
 from qbhpc.linalg.layout import RowLayout
 from qbhpc.runtime.arrays import Array
 from qbhpc.systems.assembly import assemble
-from qbhpc.systems.conversion import Entries
 from qbhpc.systems.full import FullSystem
 from qbhpc.systems.hessian import Hessian
+from qbhpc.terms.term import Term
 
 
-class Terms:
+class Summands:
     """Collects entries. Arguments broadcast against each other, and entries of value 0 are left out."""
 
     def __init__(self, indices: int) -> None:
@@ -33,15 +35,15 @@ class Assembly:
 
     def __init__(self, comm: MPI.Comm, points: int, fields: int = 1, inputs: int = 1, outputs: int = 1) -> None:
         self.layout, self._points, self._outputs = RowLayout.even(points * fields, comm), points, outputs
-        self.A, self.B, self.Ct, self.H = Terms(2), Terms(2), Terms(2), Terms(3)
-        self.N = [Terms(2) for _ in range(inputs)]
+        self.A, self.B, self.Ct, self.H = Summands(2), Summands(2), Summands(2), Summands(3)
+        self.N = [Summands(2) for _ in range(inputs)]
 
     def owned(self, field: int = 0) -> Array:
         """The grid points at which this rank owns the field's equation."""
         ends = np.array([self.layout.start, self.layout.stop]) - field * self._points
         return np.arange(*np.clip(ends, 0, self._points))
 
-    def system(self, name: str, shift: float = 0.0) -> FullSystem:
+    def system(self, name: str, shift: float = 0.0, terms: Sequence[Term] = (), x0: float | None = None) -> FullSystem:
         """Collective."""
         n = self.layout.n
         return assemble(
@@ -49,7 +51,9 @@ class Assembly:
             B=Entries((n, len(self.N)), *self.B.arrays()),
             C=Entries((n, self._outputs), *self.Ct.arrays()).transposed(),
             H=Hessian.from_entries(*self.H.arrays()),
-            N=[Entries((n, n), *terms.arrays()) for terms in self.N],
+            N=[Entries((n, n), *summands.arrays()) for summands in self.N],
+            terms=terms,
+            x0=x0,
             name=name,
             shift=shift,
             comm=self.layout.comm,

@@ -1,4 +1,4 @@
-"""Chafee-Infante: v_t = v_xx + v − v³ on (0, 1), v(0) = u, v_x(1) = 0, y = v(1). State [v; w = v²]."""
+"""Chafee-Infante: v_t = v_xx + v − v³ on (0, 1), v(0) = u, v_x(1) = 0, y = v(1). Lifted: [v; w = v²]."""
 
 import math
 from dataclasses import replace
@@ -9,25 +9,36 @@ from mpi4py import MPI
 from qbhpc.models.assembly import Assembly, neighbours
 from qbhpc.runtime.arrays import Array
 from qbhpc.systems.full import FullSystem
+from qbhpc.terms.term import Term
+
+
+def chafee_infante_unlifted(k: int, comm: MPI.Comm) -> FullSystem:
+    return _linear_part(k, comm, fields=1).system("chafee-infante-unlifted", terms=[Term("-x**3")])
+
+
+def _linear_part(k: int, comm: MPI.Comm, fields: int) -> Assembly:
+    model, d = Assembly(comm, k, fields), float(k + 1) ** 2
+    v = model.owned(0)
+    model.A.add(v, v, _diagonal(k, v))
+    for other, exists in neighbours(v, k):
+        model.A.add(v, other, d * exists)
+    model.B.add(v, 0, d * (v == 0))
+    model.Ct.add(v, 0, 1.0 * (v == k - 1))
+    return model
+
+
+def _diagonal(k: int, i: Array) -> Array:
+    return 1 - float(k + 1) ** 2 * (2 - (i == k - 1))
 
 
 def chafee_infante(k: int, comm: MPI.Comm) -> FullSystem:
-    model, d = Assembly(comm, k, fields=2), float(k + 1) ** 2
-
-    def diagonal(i: Array) -> Array:
-        return 1 - d * (2 - (i == k - 1))
-
+    model, d = _linear_part(k, comm, fields=2), float(k + 1) ** 2
     v = model.owned(0)
-    model.A.add(v, v, diagonal(v))
-    for other, exists in neighbours(v, k):
-        model.A.add(v, other, d * exists)
     model.H.add(v, v, k + v, -1.0)
-    model.B.add(v, 0, d * (v == 0))
-    model.Ct.add(v, 0, 1.0 * (v == k - 1))
 
     v = model.owned(1)
     w = k + v
-    model.A.add(w, w, 2 * diagonal(v))
+    model.A.add(w, w, 2 * _diagonal(k, v))
     for other, exists in neighbours(v, k):
         model.H.add(w, v, other, 2 * d * exists)
     model.H.add(w, w, w, -2.0)

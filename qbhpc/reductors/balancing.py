@@ -1,5 +1,6 @@
 """Square-root balanced truncation."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -8,14 +9,14 @@ import numpy as np
 from qbhpc.gramians.assessment import Assessment
 from qbhpc.gramians.full import gramian_solver
 from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_ITERATIONS, Goal
-from qbhpc.lyapunov.cycles import shift_cycles
+from qbhpc.gramians.trajectories import Training
 from qbhpc.lyapunov.limits import DEFAULT_MAX_STEPS
 from qbhpc.reductors.reduction import Reduction, conclude
 from qbhpc.runtime.checks import check_choice, check_count
 from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.monitor import monitored, phase, warn
+from qbhpc.simulation.experiments import Experiments
 from qbhpc.solvers.options import SolverOptions
-from qbhpc.systems.full import FullSystem
 from qbhpc.systems.qbsystem import QBSystem, unwrap
 
 
@@ -31,6 +32,8 @@ def balanced_truncation(
     max_iterations: int = DEFAULT_MAX_ITERATIONS,
     max_steps: int = DEFAULT_MAX_STEPS,
     solver: SolverOptions | None = None,
+    inputs: Sequence[Any] = (),
+    t_end: float | None = None,
 ) -> Reduction:
     """Reduce by square-root balancing (Benner and Goyal, Algorithm 2). Collective.
 
@@ -40,22 +43,23 @@ def balanced_truncation(
     scaling: γ in P₁ + γ² P₂, the size of input that the model is tuned for.
     accuracy: the relative error allowed in each retained singular value.
     max_steps: the most ADI steps for one equation.
+    inputs, t_end: tests as `simulate_system` takes them, for a system with a term that must be sampled along them.
     """
     full = unwrap(system)
     goal = Goal(order, tol, scaling, accuracy)
     check_choice("the Gramians", gramians, ("truncated", "full"))
     check_count("the iteration limit", max_iterations)
     method, limit = ("bt-full", max_iterations) if gramians == "full" else ("bt", None)
+    training = Training(Experiments.of(full, inputs, t_end, solver))
     with monitored(full.comm):
-        with shift_cycles(full, shift, solver, accuracy, max_steps) as cycles:
-            equations = gramian_solver(full, cycles, limit)
+        with gramian_solver(full, shift, solver, accuracy, max_steps, limit) as equations:
             assessment = equations.converge(goal)
             details = equations.summary()
-        return truncate(full, assessment, goal, method, {"shift": cycles.solver.pencil.shift}, details)
+        return truncate(training, assessment, goal, method, {"shift": equations.cycles.solver.pencil.shift}, details)
 
 
 def truncate(
-    system: FullSystem,
+    training: Training,
     assessment: Assessment,
     goal: Goal,
     method: str,
@@ -89,4 +93,4 @@ def truncate(
     with phase("balancing"):
         V, W = assessment.hankel.bases(order)
     details = {"singular_value_errors": errors, "trusted_singular_values": trusted, **details}
-    return conclude(system, V, W, method, {**asdict(goal), **options}, details, sigma)
+    return conclude(training, V, W, method, {**asdict(goal), **options}, details, sigma)

@@ -1,12 +1,18 @@
 """Linear IRKA: tangential interpolation at the mirror images of the reduced model's own poles."""
 
+from collections.abc import Sequence
+from typing import Any
+
 from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_ITERATIONS, Goal
+from qbhpc.gramians.trajectories import Training
 from qbhpc.lyapunov.limits import DEFAULT_MAX_STEPS
 from qbhpc.reductors.pole_iteration import linear_part
 from qbhpc.reductors.reduction import Reduction, conclude
 from qbhpc.reductors.tqb_irka import settled_bases
 from qbhpc.runtime.monitor import monitored
+from qbhpc.simulation.experiments import Experiments
 from qbhpc.solvers.options import SolverOptions
+from qbhpc.systems.expansion import expansion
 from qbhpc.systems.qbsystem import QBSystem, unwrap
 
 
@@ -19,6 +25,8 @@ def irka(
     max_iterations: int = DEFAULT_MAX_ITERATIONS,
     max_steps: int = DEFAULT_MAX_STEPS,
     solver: SolverOptions | None = None,
+    inputs: Sequence[Any] = (),
+    t_end: float | None = None,
 ) -> Reduction:
     """Reduce so that the linear part meets the conditions for the least H2 error. Collective.
 
@@ -26,7 +34,8 @@ def irka(
     """
     full = unwrap(system)
     goal = Goal(order, accuracy=accuracy)
-    with monitored(full.comm):
-        linear = linear_part(full)
+    training = Training(Experiments.of(full, inputs, t_end, solver))
+    with monitored(full.comm), expansion(full, 2) as quadratic:
+        linear = linear_part(quadratic)
         V, W, options, details = settled_bases("IRKA", linear, goal, shift, max_iterations, max_steps, solver)
-        return conclude(full, V, W, "irka", options, details)
+        return conclude(training, V, W, "irka", options, details)

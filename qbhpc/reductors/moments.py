@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_ITERATIONS, Goal
+from qbhpc.gramians.trajectories import Training
 from qbhpc.linalg.hessian import DistributedHessian
 from qbhpc.linalg.sparse import SparseOperator
 from qbhpc.linalg.tall import inner
@@ -28,11 +29,13 @@ from qbhpc.runtime.checks import check_count
 from qbhpc.runtime.collective import on_root
 from qbhpc.runtime.errors import InputError, NumericalError
 from qbhpc.runtime.monitor import monitored, phase, warn
+from qbhpc.simulation.experiments import Experiments
 from qbhpc.solvers.group import SingularShift
 from qbhpc.solvers.options import SolverOptions
 from qbhpc.solvers.pencil import Pencil
 from qbhpc.solvers.shifted import ShiftedSolver
 from qbhpc.solvers.spectrum import estimate_spectrum
+from qbhpc.systems.expansion import expansion
 from qbhpc.systems.full import FullSystem
 from qbhpc.systems.qbsystem import QBSystem, unwrap
 
@@ -56,40 +59,44 @@ def moment_matching(
     max_iterations: int = DEFAULT_MAX_ITERATIONS,
     max_steps: int = DEFAULT_MAX_STEPS,
     solver: SolverOptions | None = None,
+    inputs: Sequence[Any] = (),
+    t_end: float | None = None,
 ) -> Reduction:
     """Reduce by matching G₁(σ) and G₂(σ, σ) at order / 2 points σ. Collective.
 
     two_sided: also match G₁(2σ) and the first derivatives of G₂. Otherwise W spans what V does.
     points: real or complex, to which conjugates are added. They settle the order. By default they come
         from `irka` on the linear part, which takes `shift`, `accuracy`, `max_iterations` and `max_steps`.
+    inputs, t_end: as for `balanced_truncation`. The bases are those of the system's quadratic expansion.
     """
     full = unwrap(system)
     wanted, given = checked_points(order, points)
     Goal(accuracy=accuracy)
     check_count("the iteration limit", max_iterations)
     options: dict[str, Any] = {"order": order}
-    with monitored(full.comm):
+    training = Training(Experiments.of(full, inputs, t_end, solver))
+    with monitored(full.comm), expansion(full, 2) as quadratic:
         if given is None:
-            with shift_cycles(full, shift, solver, START_ACCURACY, max_steps) as cycles:
-                linear, shift = linear_part(full), cycles.solver.pencil.shift
+            with shift_cycles(quadratic, shift, solver, START_ACCURACY, max_steps) as cycles:
+                linear, shift = linear_part(quadratic), cycles.solver.pencil.shift
                 state = settle(linear, cycles, wanted // 2, 1.0, accuracy, max_iterations)
                 if not state.converged(accuracy):
                     warn(f"{state.shortfall('IRKA', accuracy)} The moments are matched at its last points.")
                 tangents = list(map(Tangent, shift - state.model.poles, *state.model.directions()))
                 cycles.solver.keep()
-                V, W, details = _bases(full, cycles.solver, tangents, two_sided)
+                V, W, details = _bases(quadratic, cycles.solver, tangents, two_sided)
             options.update(accuracy=accuracy, shift=shift)
             details["irka"] = state.summary(accuracy)
         else:
             if shift is not None:
                 raise InputError("the shift serves only to find points. Leave it out, as the points are given.")
             with phase("analysis"):
-                shifted = ShiftedSolver(Pencil(full.A, full.E), solver or SolverOptions())
+                shifted = ShiftedSolver(Pencil(quadratic.A, quadratic.E), solver or SolverOptions())
             with shifted:
                 # This refuses a singular E. A need not be stable here.
                 with phase("spectrum"), suppress(NumericalError):
                     estimate_spectrum(shifted)
-                V, W, details = _bases(full, shifted, _strongest(full, shifted, given), two_sided)
+                V, W, details = _bases(quadratic, shifted, _strongest(quadratic, shifted, given), two_sided)
             options["points"] = details["points"]
         if V.shape[1] < wanted and (order is not None or given is not None):
             few = 2 * len(details["points"]) < wanted
@@ -99,7 +106,7 @@ def moment_matching(
                 else "the other vectors depend on these, up to round-off"
             )
             warn(f"the order is {V.shape[1]}, not {wanted}: {cause}.")
-        return conclude(full, V, W, "moments-2" if two_sided else "moments-1", options, details)
+        return conclude(training, V, W, "moments-2" if two_sided else "moments-1", options, details)
 
 
 def _strongest(system: FullSystem, solver: ShiftedSolver, points: list[complex]) -> list[Tangent]:

@@ -5,28 +5,33 @@ from typing import Any
 
 import numpy as np
 
-from qbhpc.reductors.projection import biorthogonalise, project
+from qbhpc.gramians.trajectories import Training
+from qbhpc.reductors.projection import biorthogonalise
+from qbhpc.reductors.sampling import reduced_model
 from qbhpc.runtime.arrays import Array
-from qbhpc.runtime.collective import on_root
+from qbhpc.runtime.collective import anywhere, on_root
 from qbhpc.runtime.installation import versions
 from qbhpc.runtime.monitor import monitored, phase, warn
 from qbhpc.systems.full import FullSystem
 from qbhpc.systems.reduced import ReducedModel
+from qbhpc.terms.reduced import SampledTerm
 
 REPORT_VERSION = 1
+_LARGEST_SAMPLING_ERROR = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Reduction:
     """`rom` and `report` are the same on every rank. V and W are the rows `system.rows` of the bases.
 
-    The full state is about V times the reduced one, and Wᵀ E V = I. `report` is ready for JSON.
+    The full state is about x0 plus V times the reduced one, and Wᵀ E V = I. `report` is ready for JSON.
     """
 
     rom: ReducedModel
     V: Array
     W: Array
     report: dict[str, Any]
+    x0: Array | float = 0.0
 
     @property
     def singular_values(self) -> Array | None:
@@ -38,7 +43,7 @@ class Reduction:
 
 
 def conclude(
-    system: FullSystem,
+    training: Training,
     V: Array,
     W: Array,
     method: str,
@@ -47,10 +52,14 @@ def conclude(
     singular_values: Array | None = None,
 ) -> Reduction:
     """Project, flag an unstable model, and write the report, to which `details` is added. Collective."""
+    system = training.system
     with monitored(system.comm) as monitor:
+        if system.needs_sampling:
+            training.learn(training.experiments.schedules)
         with phase("projection"):
             W = biorthogonalise(system, V, W)
-            rom = replace(project(system, V, W), singular_values=singular_values)
+            rom, sampling_error = reduced_model(training, V, W)
+            rom = replace(rom, singular_values=singular_values)
             abscissa, radius = on_root(system.comm, lambda: (rom.spectral_abscissa(), rom.stability_radius()))
         if abscissa >= 0:
             cause = "Unless the full model has one too, try another order or method."
@@ -60,9 +69,17 @@ def conclude(
                 f"the reduced model is not stable at the origin: its A has an eigenvalue with real part "
                 f"{abscissa:.3g}. {cause}"
             )
+        if sampling_error is not None:
+            points = [term.F.shape[1] for term in rom.terms if isinstance(term, SampledTerm)]
+            details = {**details, "sampling": {"points": points, "error": sampling_error}}
+            if sampling_error > _LARGEST_SAMPLING_ERROR:
+                warn(
+                    f"the sampled terms are off by {sampling_error:.1g}, relative, along the reduced model's own "
+                    "responses. They are probably not smooth. Check the output errors, or give more inputs."
+                )
         if system.caveat is not None and (caveat := system.caveat(method, rom.order)):
             warn(caveat)
-        provenance = {"system": _sizes(system), "method": method, "options": options, "versions": versions()}
+        provenance = {"system": sizes_of(system), "method": method, "options": options, "versions": versions()}
         report = {
             "format_version": REPORT_VERSION,
             **provenance,
@@ -75,11 +92,12 @@ def conclude(
             **monitor.summary(),
         }
         provenance["warnings"] = report["warnings"]
-        V, W = system.to_user_order(V), system.to_user_order(W)
-        return Reduction(replace(rom, provenance=plain(provenance)), V, W, plain(report))
+        V, W, x0 = map(system.to_user_order, (V, W, system.x0))
+        return Reduction(replace(rom, provenance=plain(provenance)), V, W, plain(report), x0)
 
 
-def _sizes(system: FullSystem) -> dict[str, Any]:
+def sizes_of(system: FullSystem) -> dict[str, Any]:
+    """The report's entry on the system. Collective."""
     return {
         "name": system.name,
         "states": system.n,
@@ -88,6 +106,9 @@ def _sizes(system: FullSystem) -> dict[str, Any]:
         "mass_matrix": system.E is not None,
         "hessian_entries": 0 if system.hessian is None else system.hessian.nnz,
         "bilinear_terms": sum(N is not None for N in system.N),
+        "terms": list(dict.fromkeys(term.label for term in system.terms)),
+        "initial_state": anywhere(system.comm, system.x0.any()),
+        **({} if system.steady is None else {"steady": system.steady}),
         **({} if system.source is None else {"source": system.source}),
     }
 

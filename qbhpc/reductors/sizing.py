@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from qbhpc.gramians.sources import nonlinear_degrees
 from qbhpc.linalg.sparse import local_rows
 from qbhpc.lyapunov.cycles import Cycles
 from qbhpc.runtime.collective import total
@@ -36,8 +37,7 @@ def estimate_memory(system: FullSystem, cycles: Cycles, order: int, idle: int) -
     growth = (order / 20) ** 0.5 * (1 + math.log10(cycles.spectrum.stiffness)) / 6
     ports = system.inputs + system.outputs
     columns = 30 * ports * growth + 100
-    if not system.is_linear:
-        columns += 1300 * growth * (ports / 2) ** 0.5
+    columns += len(nonlinear_degrees(system)) * 1300 * growth * (ports / 2) ** 0.5
     hessian = 0 if system.hessian is None else system.hessian.nnz
     return MemoryEstimate(
         idle=idle,

@@ -1,8 +1,10 @@
 """TQB-IRKA: reduced models that are nearly optimal in the truncated H2 norm."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_ITERATIONS, DEFAULT_ORDER, Goal
+from qbhpc.gramians.trajectories import Training
 from qbhpc.lyapunov.cycles import shift_cycles
 from qbhpc.lyapunov.limits import DEFAULT_MAX_STEPS
 from qbhpc.reductors.modal import with_conjugates
@@ -12,7 +14,9 @@ from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.checks import check_count
 from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.monitor import monitored, warn
+from qbhpc.simulation.experiments import Experiments
 from qbhpc.solvers.options import SolverOptions
+from qbhpc.systems.expansion import expansion
 from qbhpc.systems.full import FullSystem
 from qbhpc.systems.qbsystem import QBSystem, unwrap
 
@@ -27,6 +31,8 @@ def tqb_irka(
     max_iterations: int = DEFAULT_MAX_ITERATIONS,
     max_steps: int = DEFAULT_MAX_STEPS,
     solver: SolverOptions | None = None,
+    inputs: Sequence[Any] = (),
+    t_end: float | None = None,
 ) -> Reduction:
     """Reduce by TQB-IRKA (Benner, Goyal and Gugercin), started from a rough balanced truncation. Collective.
 
@@ -35,12 +41,14 @@ def tqb_irka(
     accuracy: the iteration stops when no pole changes by more than this, relative.
     max_iterations: NumericalError is raised if it has not stopped by then.
     max_steps: the most ADI steps for one equation of the start.
+    inputs, t_end: as for `balanced_truncation`. The bases are those of the system's quadratic expansion.
     """
     full = unwrap(system)
     goal = Goal(order, None, scaling, accuracy)
-    with monitored(full.comm):
-        V, W, options, details = settled_bases("TQB-IRKA", full, goal, shift, max_iterations, max_steps, solver)
-        return conclude(full, V, W, "tqb-irka", {**options, "scaling": scaling}, details)
+    training = Training(Experiments.of(full, inputs, t_end, solver))
+    with monitored(full.comm), expansion(full, 2) as quadratic:
+        V, W, options, details = settled_bases("TQB-IRKA", quadratic, goal, shift, max_iterations, max_steps, solver)
+        return conclude(training, V, W, "tqb-irka", {**options, "scaling": scaling}, details)
 
 
 def settled_bases(

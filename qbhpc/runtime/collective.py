@@ -1,7 +1,7 @@
 """Errors and decisions that all ranks share. Everything here is collective."""
 
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -36,7 +36,11 @@ def collectively(comm: MPI.Comm, within: MPI.Comm | None = None) -> Iterator[Non
         # Not every exception survives pickling, but its text does.
         shared = RuntimeError(f"rank {first} failed:\n{''.join(traceback.format_exception(error))}")
     shared = comm.bcast(shared if comm.rank == first else None, root=first)
-    raise error if error is not None and comm.rank == first else shared
+    try:
+        raise error if error is not None and comm.rank == first else shared
+    finally:
+        # In a cycle with this frame, the callers' PETSc objects would live until each rank happens to collect it.
+        del error, shared
 
 
 @contextmanager
@@ -60,6 +64,14 @@ def on_root(comm: MPI.Comm, function: Callable[..., T], *args: Any) -> T:
     with timed("communication"):
         count(collectives=1, reduced_bytes=_size(result))
         return comm.bcast(result)
+
+
+def each_shared(comm: MPI.Comm, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """Share out the calls for the items among the ranks, and give every rank all their small results."""
+    with collectively(comm):
+        mine = [function(item) for item in items[comm.rank :: comm.size]]
+    by_rank = comm.allgather(mine)
+    return [by_rank[k % comm.size][k // comm.size] for k in range(len(items))]
 
 
 def _size(value: Any) -> int:

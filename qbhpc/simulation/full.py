@@ -1,23 +1,26 @@
 """Simulating the full system, distributed, on PETSc's TS."""
 
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 
 from qbhpc.checkpoints.session import pause
-from qbhpc.linalg.sparse import absolute_row_sums, local_rows
-from qbhpc.runtime.arrays import EPS
+from qbhpc.linalg.sparse import absolute_row_sums
+from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.collective import anywhere, cleaning_up, collectively, maximum, total
 from qbhpc.runtime.errors import InputError
 from qbhpc.runtime.monitor import monitored, phase, progress
-from qbhpc.simulation.growth import Growth, finer_floor
+from qbhpc.simulation.growth import OFFSET_ROUND_OFF, Growth, finer_floor
 from qbhpc.simulation.schedule import DEFAULT_RTOL, DEFAULT_SAMPLES, Schedule, Segment, check_run
 from qbhpc.simulation.signals import as_signal
 from qbhpc.simulation.stepper import Stepper
 from qbhpc.simulation.trajectory import Trajectory
 from qbhpc.solvers.options import SolverOptions
+from qbhpc.solvers.plan import SolverPlan
 from qbhpc.solvers.steps import StepSolver, plan_steps
 from qbhpc.systems.full import FullSystem
 from qbhpc.systems.qbsystem import QBSystem, unwrap
@@ -36,7 +39,7 @@ def simulate_system(
     states: bool = False,
     solver: SolverOptions | None = None,
 ) -> Trajectory:
-    """Integrate the full system from x(0) = 0 by adaptive BDF, with its exact Jacobian. Collective.
+    """Integrate the full system from its initial state by adaptive BDF, with its exact Jacobian. Collective.
 
     u: a formula in t or a number for each input, the path of a CSV file of samples, or a function of t.
     t_end: may be left out for a CSV file, whose last time it then is.
@@ -62,49 +65,92 @@ def run_system(
     system: FullSystem, schedule: Schedule, rtol: float, options: SolverOptions | None, states: bool = False
 ) -> Trajectory:
     """Collective."""
-    comm = system.comm
-    with monitored(comm), phase("full simulation"), np.errstate(all="ignore"), ExitStack() as stack:
-        started = time.perf_counter()
-        dynamics = system.dynamics
-        solver = StepSolver(system.layout, dynamics.pattern, plan_steps(system.layout, dynamics.pattern, options))
-        stack.enter_context(cleaning_up(solver.destroy))
-        if system.E is not None:
-            solver.check_mass(dynamics.mass)
-        weights = np.abs(system.Ct) / np.maximum(total(comm, np.abs(system.Ct).sum(axis=0)), 1e-300)
-        floor: float | None = _least_size(system, schedule) * _FLOOR
-        share = _FLOOR
-        while floor is not None:
-            stepper = Stepper(system, solver, rtol)
-            stack.enter_context(cleaning_up(stepper.destroy))
-            run = _Run(system, schedule, stepper, rtol * floor, rtol * share, states)
-            blow_up = run.integrate(rtol)
-            floor, share = max(floor, share * run.growth.peak), 0.0
-            floor = finer_floor(floor, run.growth.peak, total(comm, run.peaks @ weights)) if blow_up is None else None
-            if floor is not None:
-                progress("the outputs come from very small states; starting again to resolve them")
-        x = None if run.x is None else system.to_user_order(run.x.T).T
-        y = total(comm, run.y) + schedule.u @ system.D.T
+    kept = _States(len(schedule.times), system.layout.local) if states else None
+    with monitored(system.comm), phase("full simulation"):
+        run = Simulator(system, plan_steps(system.layout, system.dynamics.pattern, options)).run(schedule, rtol, kept)
+        return run if kept is None else replace(run, x=system.to_user_order((system.x0 + kept.changes).T).T)
+
+
+class Observer(Protocol):
+    def __call__(self, sample: int, change: Array) -> None:
+        """Take this rank's x − x₀ at a sample time. Sample 0 comes again if the run starts again. Collective."""
+
+
+class _States:
+    def __init__(self, samples: int, local: int) -> None:
+        self.changes = np.full((samples, local), np.nan)
+
+    def __call__(self, sample: int, change: Array) -> None:
+        if sample == 0:
+            self.changes[:] = np.nan
+        self.changes[sample] = change
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """A system, the plan for its solves, and what to call after each step. Its methods are collective."""
+
+    system: FullSystem
+    plan: SolverPlan
+    between_steps: Callable[[], None] = pause
+
+    def solver(self, transposed: bool = False) -> StepSolver:
+        """For the caller to destroy."""
+        return StepSolver(self.system.layout, self.system.dynamics.pattern, self.plan, transposed)
+
+    def run(self, schedule: Schedule, rtol: float, observer: Observer | None = None) -> Trajectory:
+        system, comm, started = self.system, self.system.comm, time.perf_counter()
+        with np.errstate(all="ignore"), ExitStack() as stack:
+            solver = self.solver()
+            stack.enter_context(cleaning_up(solver.destroy))
+            if system.E is not None:
+                solver.check_mass(system.dynamics.mass)
+            weights = np.abs(system.Ct) / np.maximum(total(comm, np.abs(system.Ct).sum(axis=0)), 1e-300)
+            floor: float | None = _least_size(system, schedule) * _FLOOR
+            share = _FLOOR
+            while floor is not None:
+                stepper = Stepper(system, solver, rtol)
+                stack.enter_context(cleaning_up(stepper.destroy))
+                run = _Run(self, schedule, stepper, rtol * floor, rtol * share, observer)
+                blow_up = run.integrate(rtol)
+                floor, share = max(floor, share * run.growth.peak), 0.0
+                seen = total(comm, run.peaks @ weights)
+                floor = finer_floor(floor, run.growth.peak, seen) if blow_up is None else None
+                if floor is not None:
+                    progress("the outputs come from very small states; starting again to resolve them")
+            y = system.y0 + total(comm, run.y) + (schedule.u - system.u0) @ system.D.T
         seconds = maximum(comm, time.perf_counter() - started)
-    return Trajectory(t=schedule.times, u=schedule.u, y=y, x=x, blow_up=blow_up, steps=run.steps, seconds=seconds)
+        return Trajectory(
+            t=schedule.times, u=schedule.u, y=y, x=None, blow_up=blow_up, steps=run.steps, seconds=seconds, y0=system.y0
+        )
 
 
 def _least_size(system: FullSystem, schedule: Schedule) -> float:
-    """About the least that the largest state can be, with this forcing against all of its row's damping."""
-    mass, damping = map(absolute_row_sums, (system.dynamics.rows(system.dynamics.mass), local_rows(system.A)))
-    return maximum(system.comm, np.abs(system.B) @ schedule.peaks / (mass / schedule.t_end + damping)) or 1.0
+    """About the least that the largest change can be, with this forcing against all of its row's damping."""
+    dynamics, origin = system.dynamics, np.zeros(system.layout.local)
+    mass, damping = (absolute_row_sums(dynamics.rows(m)) for m in (dynamics.mass, dynamics.jacobian(origin, system.u0)))
+    rest = np.nan_to_num(dynamics.rhs(origin, schedule.peaks) - system.B @ schedule.peaks, posinf=0, neginf=0)
+    forcing = np.abs(system.B) @ schedule.peaks + np.abs(rest)
+    return maximum(system.comm, forcing / (mass / schedule.t_end + damping)) or 1.0
 
 
 class _Run:
-    """One integration. A state's absolute tolerance is at least `atol`, and `share` times the largest state."""
+    """One integration of x − x₀. A state's absolute tolerance is at least `atol`, and `share` times the largest."""
 
     def __init__(
-        self, system: FullSystem, schedule: Schedule, stepper: Stepper, atol: float, share: float, states: bool
+        self,
+        simulator: Simulator,
+        schedule: Schedule,
+        stepper: Stepper,
+        atol: float,
+        share: float,
+        observer: Observer | None,
     ) -> None:
-        self._system, self._schedule, self._stepper, self._atol, self._share = system, schedule, stepper, atol, share
-        samples, local = len(schedule.times), system.layout.local
-        self.y = np.full((samples, system.outputs), np.nan)
-        self.x = np.full((samples, local), np.nan) if states else None
-        self.growth, self.peaks, self.steps, self._done = Growth(), np.zeros(local), 0, 0
+        self._system, self._between_steps = simulator.system, simulator.between_steps
+        self._schedule, self._stepper, self._share, self._observer = schedule, stepper, share, observer
+        self._atol = max(atol, OFFSET_ROUND_OFF * maximum(self._system.comm, np.abs(self._system.x0)))
+        self.y = np.full((len(schedule.times), self._system.outputs), np.nan)
+        self.growth, self.peaks, self.steps, self._done = Growth(), np.zeros(self._system.layout.local), 0, 0
 
     def integrate(self, rtol: float) -> float | None:
         """Fill in the samples, and return the time of a blow-up."""
@@ -127,7 +173,7 @@ class _Run:
                 return self.growth.stalled(segment.start + t, "full")
             t, sizes = reached, np.abs(stepper.x.array_r)
             self.steps += 1
-            pause()
+            self._between_steps()
             if self.growth.explodes(segment.start + t, maximum(self._system.comm, sizes)):
                 return segment.start + t
             np.maximum(self.peaks, sizes, out=self.peaks)
@@ -141,8 +187,8 @@ class _Run:
             k, stepper = self._done, self._stepper
             x = stepper.x.array_r if origin is None else stepper.state_at(times[k] - origin)
             self.y[k] = x @ self._system.Ct
-            if self.x is not None:
-                self.x[k] = x
+            if self._observer is not None:
+                self._observer(k, x)
             self._done += 1
             if k and 5 * k // (len(times) - 1) > 5 * (k - 1) // (len(times) - 1):
                 progress(f"t = {times[k]:.4g}, step {self.steps}", k / (len(times) - 1))

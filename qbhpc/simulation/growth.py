@@ -2,10 +2,12 @@
 
 import math
 
-from qbhpc.runtime.arrays import Array
+from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.errors import NumericalError
 
 _OVERFLOW = 1e100
+# At rest away from 0, the right-hand side is a sum that cancels. No change below this part of the offset is resolved.
+OFFSET_ROUND_OFF = 1e3 * EPS
 
 
 class Growth:

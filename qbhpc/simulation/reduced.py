@@ -11,7 +11,7 @@ from scipy.integrate import LSODA, Radau
 
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.errors import InputError
-from qbhpc.simulation.growth import Growth, finer_floor
+from qbhpc.simulation.growth import OFFSET_ROUND_OFF, Growth, finer_floor
 from qbhpc.simulation.schedule import DEFAULT_RTOL, DEFAULT_SAMPLES, Schedule, Segment, check_run
 from qbhpc.simulation.signals import as_signal
 from qbhpc.simulation.trajectory import Trajectory
@@ -62,24 +62,70 @@ def run_rom(
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         floor: float | None = _FLOOR * _expected_size(rom, schedule, start)
+        least = OFFSET_ROUND_OFF * _offset_size(rom, schedule) / rtol
         while floor is not None:
-            run = _Run(rom, schedule, rtol, floor, watch)
+            run = _Run(rom, schedule, rtol, max(floor, least), watch)
             blow_up = run.integrate(start)
             floor = None if blow_up is not None else finer_floor(floor, run.growth.peak, weights @ run.peaks)
-        y = run.x @ rom.C.T + schedule.u @ rom.D.T
+        y = rom.output(run.x, schedule.u)
+    y0 = rom.output(np.zeros(rom.order), rom.u0)
     seconds = time.perf_counter() - started
-    return Trajectory(t=schedule.times, u=schedule.u, y=y, x=run.x, blow_up=blow_up, steps=run.steps, seconds=seconds)
+    return Trajectory(
+        t=schedule.times, u=schedule.u, y=y, x=run.x, blow_up=blow_up, steps=run.steps, seconds=seconds, y0=y0
+    )
 
 
 def _expected_size(rom: ReducedModel, schedule: Schedule, start: Array) -> float:
-    """From one long implicit step of the linear part."""
-    rate = 10 / schedule.t_end
-    forced = rom.B * schedule.peaks
+    # The last column is what the constant and the terms add.
+    rest = np.nan_to_num(rom.rhs(np.zeros(rom.order), schedule.peaks) - rom.B @ schedule.peaks, posinf=0, neginf=0)
+    return max(_response(rom, schedule, rom.B * schedule.peaks, rest), float(np.abs(start).max())) or 1.0
+
+
+def _offset_size(rom: ReducedModel, schedule: Schedule) -> float:
+    """That of the states which the constant, u0 and each term would cause alone, and which may cancel."""
+    terms = [term.value(np.zeros(rom.order), rom.u0) for term in rom.terms]
+    return _response(rom, schedule, rom.B * rom.u0, rom.constant, *terms)
+
+
+def _response(rom: ReducedModel, schedule: Schedule, *forcings: Array) -> float:
+    """The largest state after one long implicit step of the linearisation."""
+    rate, forced = 10 / schedule.t_end, np.column_stack(forcings)
     try:
-        size = np.abs(np.linalg.solve(rate * np.eye(rom.order) - rom.A, forced)).max()
+        jacobian = rom.jacobian(np.zeros(rom.order), rom.u0)
+        return float(np.abs(np.linalg.solve(rate * np.eye(rom.order) - jacobian, forced)).max())
     except np.linalg.LinAlgError:
-        size = np.abs(forced).max() / rate
-    return float(max(size, np.abs(start).max())) or 1.0
+        return float(np.abs(forced).max() / rate)
+
+
+class _Dynamics:
+    """The right-hand side and its Jacobian without checks, arranged for an integrator's many calls."""
+
+    def __init__(self, rom: ReducedModel) -> None:
+        r, self._inputs, self._terms = rom.order, rom.inputs, rom.terms
+        cube = rom.H.reshape(r, r, r)
+        # x' = Σ_k z_k T[:, k, :] x + forcing for z = (u, 1, x): two BLAS calls, whatever the matrices.
+        quadratic = [(cube + cube.transpose(0, 2, 1)) / 2] if cube.any() else []
+        self._tensor = np.ascontiguousarray(
+            np.concatenate([rom.N.transpose(1, 0, 2), rom.A[:, None], *quadratic], axis=1)
+        )
+        self._flat, self._forcing = self._tensor.reshape(-1, r), np.column_stack([rom.B, rom.constant])
+        self._z = np.ones(rom.inputs + 1 + r)
+        self._used, self._u, self._x = (
+            self._z[: self._tensor.shape[1]],
+            self._z[: rom.inputs],
+            self._z[rom.inputs + 1 :],
+        )
+
+    def rhs(self, x: Array, u: Any) -> Array:
+        self._u[:], self._x[:] = u, x
+        result = self._flat.dot(x).reshape(len(x), -1).dot(self._used) + self._forcing.dot(self._z[: self._inputs + 1])
+        for term in self._terms:
+            result += term.value(x, self._u)
+        return result
+
+    def jacobian(self, x: Array, u: Any) -> Array:
+        self._u[:], self._x[:] = u, 2 * x
+        return sum((term.jacobian(x, self._u) for term in self._terms), self._used @ self._tensor)
 
 
 class _Run:
@@ -88,14 +134,7 @@ class _Run:
     def __init__(self, rom: ReducedModel, schedule: Schedule, rtol: float, floor: float, watch: Watch | None) -> None:
         r = rom.order
         self._schedule, self._rtol, self._floor, self._watch = schedule, rtol, floor, watch
-        cube = rom.H.reshape(r, r, r)
-        cube = (cube + cube.transpose(0, 2, 1)) / 2
-        # x' = Σ_k z_k (T[:, k, :] x + forcing[:, k]) for z = (u, 1, x): two BLAS calls, whatever the terms.
-        slices = [rom.N.transpose(1, 0, 2), rom.A[:, None], *([cube] if cube.any() else [])]
-        self._tensor = np.ascontiguousarray(np.concatenate(slices, axis=1))
-        self._flat, self._B, self._inputs = self._tensor.reshape(-1, r), rom.B, rom.inputs
-        self._z = np.ones(rom.inputs + 1 + r)
-        self._used = self._z[: self._tensor.shape[1]]
+        self._dynamics = _Dynamics(rom)
         self._segment = Segment(0.0, schedule.t_end)
         self.x = np.full((len(schedule.times), r), np.nan)
         self.growth, self.peaks, self.steps = Growth(), np.zeros(r), 0
@@ -177,18 +216,14 @@ class _Run:
             max_step=self._schedule.longest_step,
         )
 
-    def _load(self, t: float, x: Array) -> None:
-        self._z[: self._inputs] = self._schedule.signal.at(min(self._segment.start + t, self._segment.stop))
-        self._z[self._inputs + 1 :] = x
+    def _input(self, t: float) -> Any:
+        return self._schedule.signal.at(min(self._segment.start + t, self._segment.stop))
 
     def _rate(self, t: float, x: Array) -> Array:
-        self._load(t, x)
-        return self._flat.dot(x).reshape(len(x), -1).dot(self._used) + self._B.dot(self._z[: self._inputs])
+        return self._dynamics.rhs(x, self._input(t))
 
     def _jacobian(self, t: float, x: Array) -> Array:
-        self._load(t, x)
-        self._z[self._inputs + 1 :] *= 2
-        return self._used @ self._tensor
+        return self._dynamics.jacobian(x, self._input(t))
 
 
 def _too_short(solver: Any, t: float) -> bool:

@@ -14,6 +14,7 @@ class Trajectory:
 
     `x` of a full system has this rank's states, and is None unless it was asked for. `blow_up` is the time
     at which the state left all bounds, after which `y` and `x` are NaN; or None. `seconds` is the wall time.
+    `y0` is the output at the initial state and the operating input, from which errors are measured.
     """
 
     t: Array
@@ -23,13 +24,14 @@ class Trajectory:
     blow_up: float | None
     steps: int
     seconds: float
+    y0: Array | float = 0.0
 
-    def reconstruct(self, V: Array) -> Array:
-        """The full states V x of a reduced trajectory, one row a time, for any rows of the basis V."""
+    def reconstruct(self, V: Array, x0: Array | float = 0.0) -> Array:
+        """The full states x0 + V x of a reduced trajectory, one row a time, for any rows of V and of x0."""
         if self.x is None or np.ndim(V) != 2 or np.shape(V)[1] != self.x.shape[1]:
             order = "no" if self.x is None else self.x.shape[1]
             raise InputError(f"the basis has shape {np.shape(V)}, but the trajectory has {order} states.")
-        return self.x @ np.transpose(V)
+        return x0 + self.x @ np.transpose(V)
 
     def __repr__(self) -> str:
         end = f"to t = {self.t[-1]:g}" if self.blow_up is None else f"that blows up at t = {self.blow_up:.6g}"

@@ -57,6 +57,15 @@ class Grouping:
             start += rows * width
         return blocks
 
+    def spread(self, items: Array) -> Array:
+        """Give every group all ranks' items, each to one of its ranks, and return this rank's."""
+        comm = self.outer.comm
+        sizes = np.bincount(self._index_of)[: self.count]
+        sent = np.zeros(comm.size, dtype=np.int64)
+        sent[np.cumsum(sizes) - sizes + comm.rank * sizes // comm.size] = len(items)
+        wide = items.astype(float if items.dtype.kind == "f" else np.int64, copy=False)
+        return exchange(comm, np.tile(wide, self.count), sent, comm.alltoall(sent.tolist()))
+
     def destroy(self) -> None:
         if self.layout.comm != MPI.COMM_NULL:
             self.layout.comm.Free()

@@ -110,8 +110,7 @@ def _analyse(pencil: Pencil, pattern: Any, limit: int) -> tuple[Array, int, floa
     """A fill-reducing ordering, on rank 0, with the entries and flops of one triangular factor. Collective."""
     layout = pencil.layout
     lengths = layout.gather(np.diff(pattern.indptr))
-    sizes = np.cumsum([0, *layout.comm.allgather(pattern.nnz)])
-    columns = RowLayout(layout.comm, sizes).gather(pattern.indices.astype(np.int32))
+    columns = RowLayout.of_counts(pattern.nnz, layout.comm).gather(pattern.indices.astype(np.int32))
     ordering, cost = np.empty(0, dtype=np.int32), None
     with collectively(layout.comm), timed("analysis"):
         if layout.comm.rank == 0:

@@ -17,7 +17,7 @@ from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.monitor import timed
 from qbhpc.solvers.group import SolverGroup
 from qbhpc.solvers.ksp import LinearSolver, Singular
-from qbhpc.solvers.mass import check_mass
+from qbhpc.solvers.regularity import is_regular, require_regular_mass
 from qbhpc.solvers.shifted import ShiftedSolver
 
 
@@ -86,7 +86,7 @@ def _fastest(group: SolverGroup, has_mass: bool) -> tuple[complex, float, bool]:
         return mass.solve(b, tolerances=tolerance)
 
     with cleaning_up(lambda: None if mass is None else group.give_back(mass)):
-        check_mass(layout, rows, solve)
+        require_regular_mass(is_regular(layout, rows, solve))
         assert mass is not None
         return *dominant_eigenvalue(layout, lambda x: solve(A @ x, 1e-9)), mass.is_definite()
 

@@ -10,16 +10,16 @@ from qbhpc.runtime.collective import anywhere, collectively
 from qbhpc.runtime.monitor import progress
 from qbhpc.solvers.grouping import Grouping, GroupPattern
 from qbhpc.solvers.ksp import Diverged, LinearSolver, Singular, direct_packages
-from qbhpc.solvers.mass import check_mass
 from qbhpc.solvers.options import SolverOptions
 from qbhpc.solvers.pencil import Pencil
 from qbhpc.solvers.plan import SolverPlan, plan_solves
+from qbhpc.solvers.regularity import is_regular, require_regular_mass
 
 # There is one right-hand side at a time, and one rank solves for it faster than a few together.
 _SHARED_FROM_RANKS, _SHARED_FROM_BYTES = 4, 256e6
 # Newton's method corrects what a rough solve leaves.
 _KRYLOV_TOLERANCE = 1e-3
-_MASS_TOLERANCE = 1e-9
+_TEST_TOLERANCE = 1e-9
 
 
 def plan_steps(layout: RowLayout, pattern: SparseRows, options: SolverOptions | None) -> SolverPlan:
@@ -90,17 +90,19 @@ class StepSolver:
 
     def check_mass(self, values: Array) -> None:
         """Refuse a singular E, for which the initial state need not be possible and the error control fails."""
+        require_regular_mass(self.is_regular(values))
 
+    def is_regular(self, values: Array) -> bool:
         def solve(b: Array) -> Array:
             if not self.factorise(values):
                 raise Singular
-            x = self.solve(b, _MASS_TOLERANCE)
+            x = self.solve(b, _TEST_TOLERANCE)
             if self._plan.iterative and anywhere(self._layout.comm, np.isnan(x).any()):
-                raise Diverged("the Krylov method does not converge on the mass matrix. Try --solver direct.")
+                raise Diverged("the Krylov method does not converge on E or the Jacobian. Try --solver direct.")
             return x
 
         rows = sp.csr_matrix((values, self._pattern.indices, self._pattern.indptr), self._pattern.shape)
-        check_mass(self._layout, rows, solve)
+        return is_regular(self._layout, rows, solve)
 
     def destroy(self) -> None:
         self._destroy_solver()

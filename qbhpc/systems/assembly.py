@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from qbhpc.linalg.entries import Entries, shape_text
 from qbhpc.linalg.layout import RowLayout
 from qbhpc.linalg.sparse import to_petsc
 from qbhpc.runtime.arrays import Array, SparseRows
@@ -15,8 +16,13 @@ from qbhpc.runtime.checks import check_number
 from qbhpc.runtime.collective import anywhere, collectively, total
 from qbhpc.runtime.errors import InputError
 from qbhpc.runtime.installation import check_petsc
-from qbhpc.systems.conversion import Entries, check_alike, distribute_hessian, entries_of, shape_text
+from qbhpc.systems.conversion import check_alike, distribute_hessian, entries_of, real_values
 from qbhpc.systems.full import FullSystem
+from qbhpc.terms.distributed import DistributedTerm
+from qbhpc.terms.formulas import shown
+from qbhpc.terms.polynomial import Matrices
+from qbhpc.terms.splitting import split_term
+from qbhpc.terms.term import Term, contents, operand_names, term_list
 
 
 def assemble(
@@ -28,6 +34,9 @@ def assemble(
     N: Any = None,
     E: Any = None,
     D: Any = None,
+    terms: Any = (),
+    x0: Any = None,
+    u0: Any = None,
     name: str = "system",
     shift: float = 0.0,
     comm: MPI.Comm | None = None,
@@ -38,28 +47,48 @@ def assemble(
     from_petsc = isinstance(A, PETSc.Mat) and bool(A)
     comm = A.getComm().tompi4py() if from_petsc else MPI.COMM_WORLD if comm is None else comm
     with collectively(comm):
-        bilinear = _as_list(N)
-    check_alike(comm, {"A": [A], "B": [B], "C": [C], "D": [D], "E": [E], "H": [H], "N": bilinear})
+        bilinear, terms = _as_list(N), term_list(terms)
+    check_alike(comm, {"A": [A], "B": [B], "C": [C], "D": [D], "E": [E], "H": [H], "N": bilinear, "x0": [x0]})
     a = entries_of("A", A, comm)
     if len(a.shape) != 2 or a.shape[0] != a.shape[1] or a.shape[0] == 0:
         raise InputError(f"A is {shape_text(a.shape)}, but must be square and not empty.")
     layout = RowLayout.of(A) if from_petsc else RowLayout.even(a.shape[0], comm)
     inputs, outputs = _tall(layout, "B", B), _tall(layout, "C", C)
+    if not anywhere(comm, outputs.any()):
+        raise InputError("C is zero, so no output sees the state and there is nothing to reduce.")
     feedthrough = _feedthrough(comm, D, outputs.shape[1], inputs.shape[1])
     hessian = None if H is None else distribute_hessian(H, layout)
     mass = None if E is None else _square(layout, "E", E)
     bilinear = _bilinear(layout, bilinear, inputs.shape[1])
+    start, operating = _initial_state(layout, x0), operating_input(comm, u0, inputs.shape[1])
+
+    added = Matrices(layout)
+    pointwise = [part for term in _checked(comm, terms) for part in _split(term, layout, inputs.shape[1], added)]
+    _check_finite(pointwise, start, operating)
+    linear = a.local(layout) + added.linear[()] if () in added.linear else a.local(layout)
+    for k in range(inputs.shape[1]):
+        if (k,) in added.vectors:
+            inputs[:, k] += added.vectors[k,]
+        if (k,) in added.linear:
+            bilinear[k] = added.linear[k,] + (0 if bilinear[k] is None else bilinear[k])
+    # Inputs can also act through a term, or through N_k once the state has left 0.
+    if not pointwise and not anywhere(comm, inputs.any() or start.any() or added.vectors[()].any()):
+        raise InputError("B is zero, so no input reaches the state and there is nothing to reduce.")
 
     # The Mats are made only now that nothing can be refused, so that a refusal leaves none behind.
     return FullSystem(
         layout=layout,
-        A=to_petsc(layout, a.local(layout)),
+        A=to_petsc(layout, linear),
         E=None if mass is None else to_petsc(layout, mass),
         N=[None if rows is None else to_petsc(layout, rows) for rows in bilinear],
-        hessian=hessian,
+        hessian=added.hessian_with(hessian),
         B=inputs,
         Ct=outputs,
         D=feedthrough,
+        terms=pointwise,
+        constant=added.vectors[()],
+        x0=start,
+        u0=operating,
         name=name,
         shift=float(shift),
     )
@@ -80,11 +109,7 @@ def _tall(layout: RowLayout, name: str, matrix: Any) -> Array:
     if entries.shape[0] != layout.n or 0 in shape:
         side = "rows" if name == "B" else "columns"
         raise InputError(f"{name} is {shape_text(shape)}, but must have {layout.n} {side}, as A has, and not be empty.")
-    local = entries.local(layout).toarray()
-    if not anywhere(layout.comm, local.any()):
-        effect = "no input reaches the state" if name == "B" else "no output sees the state"
-        raise InputError(f"{name} is zero, so {effect} and there is nothing to reduce.")
-    return local
+    return entries.local(layout).toarray()
 
 
 def _feedthrough(comm: MPI.Comm, D: Any, outputs: int, inputs: int) -> Array:
@@ -118,3 +143,51 @@ def _as_list(N: Any) -> list[Any]:
     if not isinstance(N, Iterable | None):
         raise InputError("N must be a list of matrices, one for each input.")
     return [] if N is None else list(N)
+
+
+def _initial_state(layout: RowLayout, x0: Any) -> Array:
+    if x0 is None:
+        return np.zeros(layout.local)
+    entries = entries_of("x0", x0, layout.comm)
+    if entries.shape == (1, 1):
+        return np.full(layout.local, float(total(layout.comm, entries.values.sum())))
+    if entries.shape not in ((layout.n,), (layout.n, 1), (1, layout.n)):
+        raise InputError(f"x0 is {shape_text(entries.shape)}, but must be a number or a vector of length {layout.n}.")
+    return (entries if entries.shape[0] == layout.n else entries.transposed()).local(layout).toarray()[:, 0]
+
+
+def operating_input(comm: MPI.Comm, u: Any, inputs: int) -> Array:
+    """A constant value for each input; zeros for None. Collective."""
+    with collectively(comm):
+        values = np.zeros(inputs) if u is None else real_values("the constant input", u).ravel()
+        if len(values) != inputs:
+            raise InputError(f"the system has {inputs} input(s), but {len(values)} constant value(s) were given.")
+    if anywhere(comm, not np.array_equal(values, comm.bcast(values))):
+        raise InputError("the constant input differs between ranks. Give every rank the same.")
+    return values.copy()
+
+
+def _checked(comm: MPI.Comm, terms: list[Term]) -> list[Term]:
+    outline = [(text, sorted(operands)) for text, _, operands in map(contents, terms)]
+    if anywhere(comm, outline != comm.bcast(outline)):
+        raise InputError("the terms differ between ranks. Give every rank the same formulas and names.")
+    return terms
+
+
+def _split(term: Term, layout: RowLayout, inputs: int, added: Matrices) -> list[DistributedTerm]:
+    text, formula, given = contents(term)
+    operands = {name: given[name] for name in operand_names(formula) if name in given}
+    check_alike(layout.comm, {name: [value] for name, value in operands.items()})
+    entries = {name: entries_of(name, value, layout.comm) for name, value in operands.items()}
+    return split_term(text, formula, entries, layout, inputs, added)
+
+
+def _check_finite(terms: list[DistributedTerm], x0: Array, u0: Array) -> None:
+    for term in terms:
+        with np.errstate(all="ignore"):
+            values = np.broadcast_to(term.function(term.arguments(x0), u0), len(term.points))
+        if anywhere(term.layout.comm, not np.isfinite(values).all()):
+            raise InputError(
+                f"the term {shown(term.label)} is not finite at the initial state. Check it for a division by zero, "
+                "or a root or logarithm of a negative number, or give another initial state with --map x0=…."
+            )

@@ -1,39 +1,21 @@
 """Checking the user's matrices and bringing them into the system's row layout."""
 
 import zlib
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from qbhpc.linalg.entries import Entries, shape_text
 from qbhpc.linalg.hessian import DistributedHessian
 from qbhpc.linalg.layout import RowLayout
-from qbhpc.linalg.sparse import collect_rows, local_rows
+from qbhpc.linalg.sparse import local_rows
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import collectively
 from qbhpc.runtime.errors import InputError
 from qbhpc.systems.hessian import Hessian
-
-
-class Entries(NamedTuple):
-    """One rank's share of a matrix's entries, with global indices. Shares and repeats add up.
-
-    A vector has a shape of length 1, and all its columns are 0.
-    """
-
-    shape: tuple[int, ...]
-    rows: Array
-    columns: Array
-    values: Array
-
-    def transposed(self) -> "Entries":
-        return Entries(self.shape[::-1], self.columns, self.rows, self.values)
-
-    def local(self, layout: RowLayout) -> Any:
-        """This rank's rows, as CSR. Collective."""
-        return collect_rows(layout, self.shape[1] if len(self.shape) == 2 else 1, *self[1:])
 
 
 def real_values(name: str, values: Any) -> Array:
@@ -122,10 +104,6 @@ def _petsc_entries(name: str, matrix: Any, comm: MPI.Comm) -> Entries:
     if plain is not matrix:
         plain.destroy()
     return Entries(matrix.getSize(), start + local.row.astype(np.int64), local.col.astype(np.int64), local.data)
-
-
-def shape_text(shape: tuple[int, ...]) -> str:
-    return " × ".join(map(str, shape)) if len(shape) > 1 else f"a vector of length {shape[0]}"
 
 
 def distribute_hessian(H: Any, layout: RowLayout) -> DistributedHessian | None:

@@ -1,6 +1,7 @@
 """The right-hand side f(x, u) of a full system E x' = f(x, u), and its exact Jacobian."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,10 +11,13 @@ from qbhpc.linalg.hessian import DistributedHessian
 from qbhpc.linalg.layout import Ghosts, RowLayout
 from qbhpc.linalg.sparse import identity_rows, local_rows
 from qbhpc.runtime.arrays import Array, SparseRows
+from qbhpc.terms.distributed import DistributedTerm
 
 
 class Dynamics:
-    """Vectors are this rank's rows. Creating one, and all methods with a vector argument, are collective.
+    """States are given as their change from x0, so that a large x0 does not bury a small change in round-off.
+
+    Vectors are this rank's rows. Creating one, and all methods with a vector argument, are collective.
 
     `pattern` has this rank's rows of every entry that E or the Jacobian can have, the diagonal included.
     Matrices are given as their values on it, and `mass` is E in that form.
@@ -27,6 +31,9 @@ class Dynamics:
         N: Sequence[PETSc.Mat | None],
         hessian: DistributedHessian | None,
         B: Array,
+        terms: Sequence[DistributedTerm],
+        constant: Array,
+        x0: Array,
     ) -> None:
         self._layout, self._B = layout, B
         identity, linear = identity_rows(layout), local_rows(A)
@@ -37,6 +44,8 @@ class Dynamics:
         keys = [self._keys(rows) for rows in (identity, mass, linear, *bilinear.values())]
         if quadratic is not None:
             keys.append((quadratic[0] - layout.start) * layout.n + quadratic[1])
+        couplings = [[term.entries([k]) for k in range(len(term.S))] for term in terms]
+        keys += [rows * layout.n + columns[0] for coupling in couplings for rows, _, columns, _ in coupling]
         entries = np.unique(np.concatenate(keys))
         starts = entries.searchsorted(np.arange(layout.local + 1) * layout.n)
         self.pattern = sp.csr_matrix((np.ones(len(entries)), entries % layout.n, starts), (layout.local, layout.n))
@@ -50,24 +59,34 @@ class Dynamics:
         self._A, self._A_slots = self._ghosts.localised(linear), slots(linear)
         self._N = [(k, self._ghosts.localised(rows), slots(rows)) for k, rows in bilinear.items()]
         self._H = None if quadratic is None else _Quadratic(self._ghosts, entries, *quadratic)
+        self._terms = [_Term(self._ghosts, entries, *pair) for pair in zip(terms, couplings, strict=True)]
+        self._x0 = self._ghosts.extend(x0)
+        self._offset = self._A @ self._x0 + constant
 
-    def rhs(self, x: Array, u: Array) -> Array:
-        extended = self._ghosts.extend(x)
-        result = self._A @ extended + self._B.dot(u)
+    def rhs(self, change: Array, u: Array) -> Array:
+        extended = self._ghosts.extend(change)
+        result = self._A @ extended
+        result += self._offset
+        result += self._B.dot(u)
+        extended = extended + self._x0
         for k, N, _ in self._N:
             result += u[k] * (N @ extended)
         if self._H is not None:
             result += self._H.value(extended)
+        for term in self._terms:
+            result += term.value(extended, u)
         return result
 
-    def jacobian(self, x: Array, u: Array) -> Array:
+    def jacobian(self, change: Array, u: Array) -> Array:
         """∂f/∂x."""
-        extended, result = self._ghosts.extend(x), np.zeros(self.pattern.nnz)
+        extended, result = self._ghosts.extend(change) + self._x0, np.zeros(self.pattern.nnz)
         result[self._A_slots] = self._A.data
         for k, N, slots in self._N:
             result[slots] += u[k] * N.data
         if self._H is not None:
             result += self._H.derivative @ extended
+        for term in self._terms:
+            result += term.derivative(extended, u)
         return result
 
     def mass_times(self, x: Array) -> Array:
@@ -103,3 +122,26 @@ class _Quadratic:
         products = extended.take(self._pairs[0])
         products *= extended.take(self._pairs[1])
         return self._sums @ products
+
+
+class _Term:
+    """F φ(S₁ x, …), whose Jacobian is Σ F diag(∂φ/∂s_i) S_i. `couplings` has the entries of each F S_i."""
+
+    def __init__(self, ghosts: Ghosts, keys: Array, term: DistributedTerm, couplings: list[Any]) -> None:
+        self._F, self._S, self._function = term.F, [ghosts.localised(S) for S in term.S], term.function
+        n, self._points = ghosts.layout.n, len(term.points)
+        # From a slope on each point to values on the pattern.
+        self._spreads = [
+            sp.csc_matrix((values, (keys.searchsorted(rows * n + columns[0]), points)), (len(keys), self._points))
+            for rows, points, columns, values in couplings
+        ]
+
+    def value(self, extended: Array, u: Array) -> Array:
+        return self._F @ self._on_points(self._function([S @ extended for S in self._S], u))
+
+    def derivative(self, extended: Array, u: Array) -> Array | int:
+        slopes = self._function.slopes([S @ extended for S in self._S], u)
+        return sum(spread @ self._on_points(slope) for spread, slope in zip(self._spreads, slopes, strict=True))
+
+    def _on_points(self, values: Array) -> Array:
+        return values if values.ndim else np.full(self._points, values)

@@ -1,7 +1,7 @@
 """The full system as the numerical code sees it. `QBSystem` is the thin public class over it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,16 +12,22 @@ from qbhpc.linalg.hessian import DistributedHessian
 from qbhpc.linalg.layout import RowLayout
 from qbhpc.linalg.ordering import Renumbering
 from qbhpc.runtime.arrays import Array
+from qbhpc.runtime.collective import anywhere, total
 from qbhpc.systems.dynamics import Dynamics
+from qbhpc.terms.distributed import DistributedTerm
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FullSystem:
-    """E x' = A x + H (x ⊗ x) + Σ N[k] x u_k + B u, y = C x + D u, with its rows split as in `layout`.
+    """E x' = A x + H (x ⊗ x) + Σ N[k] x u_k + B u + constant + Σ terms, y = C x + D u, x(0) = x0.
 
-    B and Ct, which is Cᵀ, are this rank's rows. None stands for E = I, and for an H or N[k] of zero.
+    B, Ct (which is Cᵀ), `constant` and x0 are this rank's rows in `layout`.
+    None stands for E = I, and for an H or N[k] of zero.
     A copy by `dataclasses.replace` shares the Mats, so only one of the two may be destroyed.
 
+    u0: the operating input, about which the system is expanded.
+    steady: for the report, how x0 was found if it is a steady state.
+    identity: shared with the systems that are derived from this one, so that its checkpoints take their states.
     shift: the default shift for the Gramians.
     user_order: the way back to the user's numbering, if the states were renumbered for the row split.
     source: for the report, the file that the system was read from.
@@ -36,11 +42,17 @@ class FullSystem:
     B: Array
     Ct: Array
     D: Array
+    terms: Sequence[DistributedTerm]
+    constant: Array
+    x0: Array
+    u0: Array
     name: str
     shift: float
     user_order: Renumbering | None = None
     source: dict[str, Any] | None = None
     caveat: Callable[[str, int], str | None] | None = None
+    steady: dict[str, Any] | None = None
+    identity: object = field(default_factory=object)
 
     @property
     def comm(self) -> MPI.Comm:
@@ -60,12 +72,27 @@ class FullSystem:
 
     @property
     def is_linear(self) -> bool:
-        return self.hessian is None and all(N is None for N in self.N)
+        return self.hessian is None and all(N is None for N in self.N) and not self.terms
+
+    @cached_property
+    def is_quadratic_bilinear(self) -> bool:
+        """Whether it has the paper's form, and starts at rest at 0. The first use is collective."""
+        return not self.terms and not anywhere(self.comm, self.constant.any() or self.x0.any() or self.u0.any())
+
+    @property
+    def needs_sampling(self) -> bool:
+        """Whether a reduced model needs simulations, to choose the points on which it evaluates a term."""
+        return any(term.needs_sampling for term in self.terms)
+
+    @cached_property
+    def y0(self) -> Array:
+        """The output C x0 + D u0, from which errors are measured. The first use is collective."""
+        return total(self.comm, self.x0 @ self.Ct) + self.D @ self.u0
 
     @cached_property
     def dynamics(self) -> Dynamics:
         """The right-hand side and its Jacobian. The first use is collective."""
-        return Dynamics(self.layout, self.E, self.A, self.N, self.hessian, self.B)
+        return Dynamics(self.layout, self.E, self.A, self.N, self.hessian, self.B, self.terms, self.constant, self.x0)
 
     def to_user_order(self, block: Array) -> Array:
         """This rank's rows of a tall block, from the ordering of the system's Mats to the user's. Collective."""
@@ -74,6 +101,11 @@ class FullSystem:
     def from_user_order(self, block: Array) -> Array:
         """The inverse of `to_user_order`. Collective."""
         return block if self.user_order is None else self.user_order.backward(block)
+
+    def copy(self) -> "FullSystem":
+        """Another system, with Mats of its own. Collective."""
+        A, E, *N = (None if matrix is None else matrix.copy() for matrix in (self.A, self.E, *self.N))
+        return replace(self, A=A, E=E, N=N, identity=object())
 
     def destroy(self) -> None:
         """Free the Mats. Collective."""

@@ -10,14 +10,16 @@ from qbhpc.runtime.collective import collectively
 from qbhpc.runtime.errors import InputError
 from qbhpc.systems.assembly import assemble
 from qbhpc.systems.full import FullSystem
+from qbhpc.terms.term import Term
 
 
 class QBSystem:
-    """E x' = A x + H (x ⊗ x) + Σ N_k x u_k + B u, y = C x + D u. Creating one is collective.
+    """E x' = A x + H (x ⊗ x) + Σ N_k x u_k + B u + Σ terms, y = C x + D u, x(0) = x0. Collective.
 
     A matrix is a PETSc Mat, in any row layout, or a SciPy or NumPy matrix that every rank holds whole.
     B and C may be vectors, Vecs included. H is a `Hessian` or an n × n² matrix. N has one matrix, or None,
     for each of the first inputs. A missing E is the identity; a missing D, H or N_k is zero.
+    `terms` is a list of `Term`s. x0 is a vector, a Vec or one number for all states, and zero by default.
 
     The communicator and the row layout are A's if it is a Mat; otherwise the rows are split evenly over
     `comm`, by default all ranks. `shift` is the default shift for the Gramians. The system keeps copies
@@ -34,11 +36,13 @@ class QBSystem:
         N: Sequence[Any] | None = None,
         E: Any = None,
         D: Any = None,
+        terms: Sequence[Term] = (),
+        x0: Any = None,
         name: str = "system",
         shift: float = 0.0,
         comm: MPI.Comm | None = None,
     ) -> None:
-        self._full = assemble(A=A, B=B, C=C, H=H, N=N, E=E, D=D, name=name, shift=shift, comm=comm)
+        self._full = assemble(A=A, B=B, C=C, H=H, N=N, E=E, D=D, terms=terms, x0=x0, name=name, shift=shift, comm=comm)
 
     @classmethod
     def from_pymor(cls, model: Any, *, mu: Any = None, comm: MPI.Comm | None = None) -> "QBSystem":

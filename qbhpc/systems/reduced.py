@@ -1,20 +1,28 @@
 """The reduced model: small dense arrays that need neither MPI nor PETSc."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.errors import InputError
+from qbhpc.terms.reduced import ReducedTerm
+
+# Stands for a vector of zeros of whatever length the matrices need.
+_ZERO = partial(np.zeros, ())
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ReducedModel:
-    """x' = A x + H (x ⊗ x) + Σ N[k] x u_k + B u, y = C x + D u.
+    """x' = A x + H (x ⊗ x) + Σ N[k] x u_k + B u + constant + Σ terms(x, u), y = C x + D u + y0.
 
     A is r × r, H is r × r², N is m × r × r, B is r × m, C is p × r and D is p × m. Balancing methods
     also give `singular_values`, those beyond r included. `provenance` says how the model was made.
+
+    The state 0 stands for the full system's initial state, and u0 is the input at which that was expanded.
+    `constant`, y0 and u0 are zero by default. `rhs`, `jacobian` and `output` evaluate all of it.
     """
 
     A: Array
@@ -25,14 +33,21 @@ class ReducedModel:
     D: Array
     singular_values: Array | None = None
     provenance: dict[str, Any] = field(default_factory=dict)
+    constant: Array = field(default_factory=_ZERO)
+    y0: Array = field(default_factory=_ZERO)
+    u0: Array = field(default_factory=_ZERO)
+    terms: tuple[ReducedTerm, ...] = ()
 
     def __post_init__(self) -> None:
         if np.ndim(self.B) != 2 or np.ndim(self.C) != 2:
             raise InputError("B and C of a reduced model must be matrices.")
         (r, m), p = np.shape(self.B), len(self.C)
         shapes = {"A": (r, r), "H": (r, r * r), "N": (m, r, r), "B": (r, m), "C": (p, r), "D": (p, m)}
-        for name, shape in shapes.items():
+        vectors = {"constant": (r,), "y0": (p,), "u0": (m,)}
+        for name, shape in {**shapes, **vectors}.items():
             array = np.asarray(getattr(self, name))
+            if name in vectors and not array.any():
+                array = np.zeros(shape)
             if array.shape != shape:
                 raise InputError(f"{name} of the reduced model has shape {array.shape}, but B and C need {shape}.")
             if array.dtype.kind not in "biuf" or not np.isfinite(array).all():
@@ -53,16 +68,35 @@ class ReducedModel:
     def outputs(self) -> int:
         return len(self.C)
 
+    def rhs(self, x: Any, u: Any) -> Array:
+        """x' for one state and one value of each input."""
+        x, u = self._checked(x, u)
+        polynomial = (
+            (self.A + self.H.reshape((self.order,) * 3) @ x) @ x + u @ (self.N @ x) + self.B @ u + self.constant
+        )
+        return sum((term.value(x, u) for term in self.terms), polynomial)
+
+    def jacobian(self, x: Any, u: Any) -> Array:
+        """The exact derivative of `rhs` by x."""
+        (x, u), cube = self._checked(x, u), self.H.reshape((self.order,) * 3)
+        polynomial = self.A + cube @ x + x @ cube + np.tensordot(u, self.N, 1)
+        return sum((term.jacobian(x, u) for term in self.terms), polynomial)
+
+    def output(self, x: Any, u: Any) -> Array:
+        """y for one state and its inputs, or a row of outputs for each row of both."""
+        x, u = self._checked(x, u, several=True)
+        return x @ self.C.T + u @ self.D.T + self.y0
+
     def spectral_abscissa(self) -> float:
-        """The largest real part of an eigenvalue of A. The origin is stable if it is negative."""
-        return float(np.linalg.eigvals(self.A).real.max())
+        """The largest real part of an eigenvalue of the Jacobian at (0, u0), which without terms and u0 is A."""
+        return float(np.linalg.eigvals(self.jacobian(np.zeros(self.order), self.u0)).real.max())
 
     def stability_radius(self) -> float | None:
         """Without input, xᵀΣx decreases while ‖x‖ is below this; Σ holds the leading singular values.
 
         None where there is no such certificate, and infinite for a certified model with H = 0.
         """
-        if self.singular_values is None:
+        if self.singular_values is None or not is_quadratic_bilinear(self):
             return None
         sigma = self.singular_values[: self.order]
         weighted = sigma[:, None] * self.A
@@ -76,11 +110,42 @@ class ReducedModel:
         """A pyMOR LTIModel, or a BilinearModel if N is not zero. H must be zero."""
         from qbhpc.adapters.pymor_models import pymor_model
 
+        if not is_quadratic_bilinear(self):
+            raise InputError("pyMOR's linear and bilinear models have no terms, constant or output offset.")
         if self.H.any():
             raise InputError(
                 "pyMOR has no model with a quadratic term. Only linear and bilinear models can be converted."
             )
         return pymor_model(self.A, self.N, self.B, self.C, self.D)
 
+    def _checked(self, x: Any, u: Any, several: bool = False) -> tuple[Array, Array]:
+        x, u = (np.atleast_1d(np.asarray(values, dtype=float)) for values in (x, u))
+        if (x.shape[-several:], u.shape[-several:]) != ((self.order,), (self.inputs,)):
+            raise InputError(
+                f"the reduced model takes {self.order} state(s) and {self.inputs} input(s), not the shapes "
+                f"{x.shape} and {u.shape}."
+            )
+        return x, u
+
     def __repr__(self) -> str:
         return f"<ReducedModel: order {self.order}, {self.inputs} inputs, {self.outputs} outputs>"
+
+
+def is_quadratic_bilinear(rom: ReducedModel) -> bool:
+    """Whether A, H, N, B, C and D are all of the model."""
+    return not (rom.terms or rom.constant.any() or rom.y0.any() or rom.u0.any())
+
+
+def leading(rom: ReducedModel, order: int) -> ReducedModel:
+    """The projection on the first columns of the bases. Nested bases thus need only one projection."""
+    kept = slice(order)
+    return replace(
+        rom,
+        A=rom.A[kept, kept],
+        H=rom.H.reshape((rom.order,) * 3)[kept, kept, kept].reshape(order, -1),
+        N=rom.N[:, kept, kept],
+        B=rom.B[kept],
+        C=rom.C[:, kept],
+        constant=rom.constant[kept],
+        terms=tuple(term.leading(order) for term in rom.terms),
+    )

@@ -29,13 +29,6 @@ class Trial(NamedTuple):
     stable: bool
 
 
-def leading(rom: ReducedModel, order: int) -> ReducedModel:
-    """Balanced models are nested, so a lower order needs no new projection."""
-    kept = slice(order)
-    H = rom.H.reshape((rom.order,) * 3)[kept, kept, kept].reshape(order, -1)
-    return ReducedModel(A=rom.A[kept, kept], H=H, N=rom.N[:, kept, kept], B=rom.B[kept], C=rom.C[:, kept], D=rom.D)
-
-
 def try_models(
     comm: MPI.Comm, models: dict[float, ReducedModel], cases: Sequence[Case], rtol: float, bound: float
 ) -> list[Trial]:
@@ -63,7 +56,7 @@ def _error(rom: ReducedModel, cases: Sequence[Case], rtol: float, bound: float) 
 
 def _give_up_if_hopeless(rom: ReducedModel, case: Case, bound: float, steps: int, x: Array) -> None:
     full, done = case.full, len(x)
-    gap = np.linalg.norm(x @ rom.C.T + full.u[:done] @ rom.D.T - full.y[:done])
+    gap = np.linalg.norm(rom.output(x, full.u[:done]) - full.y[:done])
     # Beyond this, at least one output's error is over the bound already.
-    if gap > bound * np.linalg.norm(full.y) * rom.outputs**0.5 or steps > _STEP_FACTOR * full.steps:
+    if gap > bound * np.linalg.norm(full.y - full.y0) * rom.outputs**0.5 or steps > _STEP_FACTOR * full.steps:
         raise NumericalError("this model cannot be the best.")

@@ -5,14 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from qbhpc.reductors.reduction import Reduction, plain
-from qbhpc.runtime.collective import on_root
-from qbhpc.runtime.errors import InputError, NumericalError
+from qbhpc.runtime.collective import each_shared
 from qbhpc.runtime.monitor import monitored, phase, warn
-from qbhpc.simulation.full import run_system, shared_schedule
+from qbhpc.simulation.experiments import Experiments
 from qbhpc.simulation.reduced import run_rom
-from qbhpc.simulation.schedule import DEFAULT_SAMPLES, Schedule
+from qbhpc.simulation.schedule import Schedule
 from qbhpc.simulation.trajectory import Trajectory
-from qbhpc.solvers.options import SolverOptions
 from qbhpc.systems.full import FullSystem
 from qbhpc.validation.comparison import Comparison, compare
 
@@ -26,26 +24,9 @@ class Case:
     independent: bool
 
 
-def schedules_for(system: FullSystem, inputs: Sequence[Any], t_end: float | None) -> list[Schedule]:
-    """Refuse a bad input before any work is done. Collective."""
-    if not isinstance(inputs, list | tuple):
-        raise InputError('the inputs must be a list with one entry for each test, such as ["sin(t)", "1"].')
-    return [shared_schedule(system, u, t_end, DEFAULT_SAMPLES) for u in inputs]
-
-
-def respond(
-    system: FullSystem, schedule: Schedule, rtol: float, solver: SolverOptions | None, independent: bool
-) -> Case:
+def cases_for(experiments: Experiments, schedules: Sequence[Schedule], independent: bool) -> list[Case]:
     """Collective."""
-    full, label = run_system(system, schedule, rtol, solver), schedule.signal.label
-    if full.blow_up is not None:
-        raise NumericalError(
-            f"the full model blows up at t = {full.blow_up:.6g} for the input {label}, so there is nothing to "
-            "compare with. Use a smaller input, or an earlier --t-end."
-        )
-    if not full.y.any():
-        raise InputError(f"the outputs stay zero for the input {label}, so it tests nothing. Give another.")
-    return Case(schedule, full, independent)
+    return [Case(*pair, independent) for pair in zip(schedules, experiments.responses(schedules), strict=True)]
 
 
 def validated(
@@ -54,7 +35,7 @@ def validated(
     """The result with each case's errors in its report and provenance, and a warning for each failure. Collective."""
     with monitored(system.comm) as monitor:
         with phase("validation"):
-            runs = on_root(system.comm, lambda: [run_rom(result.rom, case.schedule, rtol) for case in cases])
+            runs = each_shared(system.comm, lambda case: run_rom(result.rom, case.schedule, rtol), cases)
         comparisons = [compare(full=case.full, reduced=run) for case, run in zip(cases, runs, strict=True)]
         entries = [_entry(case, comparison) for case, comparison in zip(cases, comparisons, strict=True)]
         for entry in entries:

@@ -11,7 +11,10 @@ from qbhpc.simulation.trajectory import Trajectory
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Comparison:
-    """`errors` has each output's relative 2-norm error over the samples; infinite if either model blew up."""
+    """`errors` has each output's 2-norm error over the samples, relative to the output's change from `full.y0`.
+
+    They are infinite if either model blew up.
+    """
 
     full: Trajectory
     reduced: Trajectory
@@ -33,7 +36,7 @@ class Comparison:
 def compare(*, full: Trajectory, reduced: Trajectory) -> Comparison:
     """Compare two runs with the same input and times. Not collective.
 
-    An output that the full system leaves at zero is measured against its largest output.
+    An output that the full system leaves unchanged is measured against the one that changes most.
     """
     if full.y.shape[1] != reduced.y.shape[1]:
         raise InputError(f"the full system has {full.y.shape[1]} output(s), but the reduced one {reduced.y.shape[1]}.")
@@ -42,7 +45,7 @@ def compare(*, full: Trajectory, reduced: Trajectory) -> Comparison:
             raise InputError(f"the two trajectories have different {name}. Simulate both with the same arguments.")
     if full.blow_up is not None or reduced.blow_up is not None:
         return Comparison(full=full, reduced=reduced, errors=np.full(full.y.shape[1], np.inf))
-    gaps, sizes = np.linalg.norm(reduced.y - full.y, axis=0), np.linalg.norm(full.y, axis=0)
+    gaps, sizes = np.linalg.norm(reduced.y - full.y, axis=0), np.linalg.norm(full.y - full.y0, axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
         errors = np.where(gaps == 0, 0.0, gaps / np.where(sizes > 0, sizes, sizes.max()))
     return Comparison(full=full, reduced=reduced, errors=errors)

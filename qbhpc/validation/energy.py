@@ -34,7 +34,7 @@ class EnergyBounds:
 
 
 def energy_bounds(system: QBSystem, gramians: "Gramians", x: Any, *, cutoff: float = 1e-8) -> EnergyBounds:
-    """Bounds, valid near the origin, for this rank's part of a state, or of one state a row. Collective.
+    """Bounds, valid near the initial state, for this rank's part of a state, or of one state a row. Collective.
 
     cutoff: directions of Z below this times its largest count as outside P's range. Weaker ones than
         the default are mostly the factor's own error, which P⁺ would magnify.
@@ -50,7 +50,7 @@ def energy_bounds(system: QBSystem, gramians: "Gramians", x: Any, *, cutoff: flo
             raise InputError("the Gramians belong to another system.")
     if len(set(comm.allgather(x.shape[:-1]))) > 1:
         raise InputError("every rank must give its part of the same number of states.")
-    states = np.atleast_2d(x).T
+    states = (np.atleast_2d(x) - full.to_user_order(full.x0)).T
     with monitored(comm):
         weighted = states
         if full.E is not None:

@@ -16,6 +16,7 @@ import scipy.sparse as sp
 
 from qbhpc.gramians.sources import linear_iterations
 from qbhpc.linalg.compression import finest_tolerance
+from qbhpc.linalg.entries import Entries
 from qbhpc.linalg.layout import RowLayout
 from qbhpc.linalg.sparse import SparseOperator, to_petsc
 from qbhpc.linalg.tall import inner
@@ -29,10 +30,9 @@ from qbhpc.runtime.monitor import monitored, phase, warn
 from qbhpc.solvers.options import SolverOptions
 from qbhpc.solvers.pencil import Pencil
 from qbhpc.systems.assembly import assemble
-from qbhpc.systems.conversion import Entries
 from qbhpc.systems.full import FullSystem
 from qbhpc.systems.qbsystem import QBSystem, unwrap
-from qbhpc.systems.reduced import ReducedModel
+from qbhpc.systems.reduced import ReducedModel, is_quadratic_bilinear
 
 # The tolerance of the factors falls by this factor until two results agree.
 _REFINEMENT = 100
@@ -98,6 +98,7 @@ def measure(
     solver: SolverOptions | None,
 ) -> H2:
     """The system's norm, and the error of `rom`, which is rank 0's. Collective."""
+    require_quadratic_bilinear(system, rom)
     shift = system.shift if shift is None else shift
     check_number("the shift", shift)
     check_number("the scaling", scaling, 0)
@@ -124,6 +125,15 @@ def measure(
                     warn(f"round-off limits the truncated H2 norms: they may be off by {gap:.1g}.")
                     return result
             tolerance, before = tolerance / _REFINEMENT, result
+
+
+def require_quadratic_bilinear(system: FullSystem, rom: ReducedModel | None = None) -> None:
+    """Collective."""
+    if not system.is_quadratic_bilinear or not system.comm.bcast(rom is None or is_quadratic_bilinear(rom)):
+        raise InputError(
+            "the truncated H2 norm is defined for quadratic-bilinear systems that start from 0, without further "
+            "terms. Judge this model by simulation, with --input."
+        )
 
 
 def _is_unbounded(rom: ReducedModel, D: Array, shift: float) -> bool:

@@ -6,20 +6,24 @@ from typing import Any
 
 from qbhpc.gramians.assessment import Assessment
 from qbhpc.gramians.goal import DEFAULT_ACCURACY, Goal
+from qbhpc.gramians.trajectories import Training
 from qbhpc.gramians.truncated import TruncatedGramians
 from qbhpc.lyapunov.cycles import shift_cycles
 from qbhpc.lyapunov.limits import DEFAULT_MAX_STEPS
 from qbhpc.reductors.balancing import truncate
-from qbhpc.reductors.projection import biorthogonalise, project
+from qbhpc.reductors.projection import biorthogonalise
 from qbhpc.reductors.reduction import Reduction
+from qbhpc.reductors.sampling import reduced_model
 from qbhpc.runtime.errors import InputError, NumericalError
 from qbhpc.runtime.monitor import monitored, phase, progress
+from qbhpc.simulation.experiments import Experiments, schedules_for
 from qbhpc.simulation.schedule import DEFAULT_RTOL
 from qbhpc.solvers.options import SolverOptions
+from qbhpc.systems.expansion import expansion
 from qbhpc.systems.qbsystem import QBSystem, unwrap
-from qbhpc.systems.reduced import ReducedModel
-from qbhpc.validation.candidates import Trial, leading, try_models
-from qbhpc.validation.cases import Case, respond, schedules_for, validated
+from qbhpc.systems.reduced import ReducedModel, leading
+from qbhpc.validation.candidates import Trial, try_models
+from qbhpc.validation.cases import Case, cases_for, validated
 from qbhpc.validation.target import DEFAULT_MAX_ORDER, check_target
 
 # The Gramians are made accurate for this many more orders at a time, as high orders cost most.
@@ -60,14 +64,17 @@ def reduce_to_error(
         raise InputError("a target error needs at least one input to be measured on.")
     rtol = min(DEFAULT_RTOL, 1e-4 * target_error)
     with monitored(full.comm):
-        with shift_cycles(full, shift, solver, accuracy, max_steps) as cycles:
-            cases = [respond(full, schedule, rtol, solver, schedule in checks) for schedule in tests + checks]
-            gramians = TruncatedGramians(full, cycles)
-            search = _Search(gramians, cases[: len(tests)], target_error, rtol, accuracy)
+        training = Training(experiments := Experiments(full, tests, solver, rtol))
+        with expansion(full, 3) as expanded, shift_cycles(expanded, shift, solver, accuracy, max_steps) as cycles:
+            if full.needs_sampling:
+                training.learn(tests)
+            cases = cases_for(experiments, tests, False) + cases_for(experiments, checks, True)
+            gramians = TruncatedGramians(expanded, cycles)
+            search = _Search(training, gramians, cases[: len(tests)], target_error, rtol, accuracy)
             goal, assessment = search.run(search.scalings() if scaling is None else [scaling], max_order)
             details = {**gramians.summary(), "search": search.summary()}
         options = {"shift": cycles.solver.pencil.shift, "target_error": target_error, "max_order": max_order}
-        result = truncate(full, assessment, goal, "bt", options, details)
+        result = truncate(training, assessment, goal, "bt", options, details)
         return validated(full, result, cases, rtol, target_error)
 
 
@@ -75,9 +82,16 @@ class _Search:
     """Tries every order from 1 upwards, because the error does not fall steadily. Collective."""
 
     def __init__(
-        self, gramians: TruncatedGramians, cases: list[Case], target: float, rtol: float, accuracy: float
+        self,
+        training: Training,
+        gramians: TruncatedGramians,
+        cases: list[Case],
+        target: float,
+        rtol: float,
+        accuracy: float,
     ) -> None:
         self._gramians, self._system, self._accuracy = gramians, gramians.system, accuracy
+        self._training = training
         self._target, self._rtol, self._highest = target, rtol, 0
         # The strongest input is the likeliest to fail a model, which then needs no other.
         self._cases = sorted(cases, key=lambda case: -case.schedule.peaks.max())
@@ -122,7 +136,11 @@ class _Search:
 
     def _largest(self, goal: Goal) -> ReducedModel | None:
         assessment = self._gramians.assess(goal)
-        return project(self._system, *assessment.hankel.bases(assessment.order)) if assessment.order else None
+        return (
+            reduced_model(self._training, *assessment.hankel.bases(assessment.order), True)[0]
+            if assessment.order
+            else None
+        )
 
     def _best(self, stable: bool) -> Trial | None:
         return min((trial for trial in self._trials if trial.stable == stable and trial.error < math.inf), default=None)
@@ -152,7 +170,7 @@ class _Search:
         if assessment.order < trial.order:
             return False
         V, W = assessment.hankel.bases(trial.order)
-        rom = project(self._system, V, biorthogonalise(self._system, V, W))
+        rom = reduced_model(self._training, V, biorthogonalise(self._system, V, W))[0]
         (exact,) = try_models(self._system.comm, {trial.scaling: rom}, self._cases, self._rtol, math.inf)
         self._trials.append(exact)
         return exact.stable and exact.error <= self._target

@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from support import unlifted
-from support.dense import Gathered
+from support import problems, unlifted
+from support.dense import Gathered, whole
+from support.terms import right_hand_side
 
 import qbhpc
 from qbhpc.systems.qbsystem import unwrap
@@ -89,3 +90,22 @@ def test_chafee_infante_warns_where_the_order_is_too_low_for_the_grid():
 def test_impossible_models_are_refused(name, size, cause):
     with pytest.raises(qbhpc.InputError, match=cause):
         qbhpc.builtin_model(name, **size)
+
+
+@pytest.mark.parametrize(
+    ("name", "problem"),
+    [
+        ("chafee-infante-unlifted", problems.chafee),
+        ("fitzhugh-nagumo-unlifted", problems.neuron),
+        ("rc-ladder-unlifted", problems.ladder),
+        ("radiation", problems.radiation),
+    ],
+)
+def test_a_model_with_terms_has_its_equation(name, problem):
+    problem, rng = problem(23), np.random.default_rng(0)
+    A, B, C = (problem.variables[key] for key in "ABC")
+    x, u = problem.x0 + rng.uniform(-0.05, 0.05, len(problem.x0)), rng.standard_normal(B.shape[1])
+    with qbhpc.builtin_model(name, grid=23) as system:
+        assert_allclose(right_hand_side(system, x, u), A @ x + B @ u + problem.nonlinear(x), rtol=1e-10)
+        assert_allclose(Gathered(system).C, C)
+        assert_allclose(whole(unwrap(system).x0), problem.x0)

@@ -6,7 +6,7 @@ from support import dense as oracle
 
 import qbhpc
 from qbhpc.models.catalogue import MODELS
-from qbhpc.validation.candidates import leading
+from qbhpc.systems.reduced import leading
 
 pytestmark = pytest.mark.serial
 

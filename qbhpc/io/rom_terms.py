@@ -1,0 +1,68 @@
+"""What version 2 of a reduced model adds to version 1. docs/formats.md describes it. Needs neither MPI nor PETSc."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from qbhpc.io.reading import Variables, require
+from qbhpc.runtime.arrays import Array
+from qbhpc.systems.reduced import ReducedModel
+from qbhpc.terms.formulas import names_in, text_of
+from qbhpc.terms.pointwise import Pointwise, numbered
+from qbhpc.terms.reduced import PolynomialTerm, ReducedTerm, SampledTerm
+from qbhpc.terms.term import parse_term
+
+_VECTORS = ("constant", "y0", "u0")
+
+
+def version_2_arrays(rom: ReducedModel) -> dict[str, Any]:
+    arrays: dict[str, Any] = {name: getattr(rom, name) for name in _VECTORS}
+    formulas = []
+    for term in rom.terms:
+        if isinstance(term, PolynomialTerm):
+            arrays.update(G=term.G, monomials=term.monomials)
+            continue
+        formulas.append(text_of(term.function.formula))
+        parts = {"F": term.F}
+        for k, (S, s0) in enumerate(zip(term.S, term.s0, strict=True), 1):
+            parts.update({f"S{k}": S, f"s{k}_0": s0})
+        parts.update({f"c{k}": values for k, values in enumerate(term.function.coefficients, 1)})
+        arrays.update({f"term{len(formulas)}_{name}": array for name, array in parts.items()})
+    return {**arrays, "terms": json.dumps(formulas)}
+
+
+def version_2_fields(variables: Variables, order: int, inputs: int) -> dict[str, Any]:
+    """The arguments of ReducedModel."""
+
+    def array(name: str, *shape: int) -> Array:
+        require(name in variables, f"it lacks {name}")
+        values = np.asarray(variables[name]())
+        # MATLAB makes a matrix of every vector.
+        values = values.ravel() if len(shape) == 1 else values
+        fits = values.ndim == len(shape) and all(
+            size in (-1, found) for size, found in zip(shape, values.shape, strict=True)
+        )
+        require(fits and values.dtype.kind in "iuf" and np.isfinite(values).all(), f"{name} does not fit the model")
+        return values.astype(float)
+
+    terms: list[ReducedTerm] = []
+    if "G" in variables or "monomials" in variables:
+        G = array("G", order, -1)
+        monomials = array("monomials", G.shape[1], 3)
+        require(np.isin(monomials, np.arange(1 + order + inputs)).all(), "a monomial has a wrong index")
+        terms.append(PolynomialTerm(G, monomials.astype(np.int64)))
+    require("terms" in variables, "it lacks its terms")
+    formulas = json.loads(variables["terms"]())
+    require(isinstance(formulas, list), "its terms are not a list of formulas")
+    for k, text in enumerate(formulas, 1):
+        F, formula = array(f"term{k}_F", order, -1), parse_term(text, stored=True)
+        require("@" not in text and ".T" not in text, "a term is not elementwise")
+        names, points = names_in(formula), F.shape[1]
+        s, c = (numbered(letter, sum(name[0] == letter for name in names)) for letter in "sc")
+        require(set(names) <= {*s, *c, *numbered("u", inputs)}, "a term has an unknown name")
+        S = np.array([array(f"term{k}_{name.upper()}", points, order) for name in s]).reshape(len(s), points, order)
+        s0 = np.array([array(f"term{k}_{name}_0", points) for name in s]).reshape(len(s), points)
+        function = Pointwise(formula, len(s), [array(f"term{k}_{name}", points) for name in c])
+        terms.append(SampledTerm(F, S, s0, function))
+    return {**{name: array(name, -1) for name in _VECTORS}, "terms": tuple(terms)}

@@ -1,0 +1,60 @@
+"""Distributed sparse matrices of any shape, with the little algebra that a term's formula needs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from qbhpc.linalg.entries import Entries
+from qbhpc.linalg.layout import Ghosts, RowLayout
+from qbhpc.linalg.sparse import check_fill, collect_rows, identity_rows
+from qbhpc.runtime.arrays import Array, SparseRows
+
+
+@dataclass(frozen=True, eq=False)
+class Rectangular:
+    """This rank's `rows` in `layout`, for vectors that are split as in `domain`. All products are collective."""
+
+    layout: RowLayout
+    domain: RowLayout
+    rows: SparseRows
+
+    @classmethod
+    def of(cls, entries: Entries, layout: RowLayout, domain: RowLayout) -> "Rectangular":
+        """Collective."""
+        return cls(layout, domain, entries.local(layout))
+
+    @classmethod
+    def identity(cls, layout: RowLayout) -> "Rectangular":
+        return cls(layout, layout, identity_rows(layout))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.layout.n, self.domain.n
+
+    def transposed(self) -> "Rectangular":
+        """Collective."""
+        coo = self.rows.tocoo()
+        rows = collect_rows(self.domain, self.layout.n, coo.col, self.layout.start + coo.row.astype(np.int64), coo.data)
+        return Rectangular(self.domain, self.layout, rows)
+
+    def scaled(self, factor: Array | float) -> "Rectangular":
+        """By a number, or each row by its entry of a vector."""
+        values = self.rows.data * np.repeat(np.broadcast_to(factor, self.layout.local), np.diff(self.rows.indptr))
+        rows = sp.csr_matrix((values, self.rows.indices, self.rows.indptr), self.rows.shape, copy=True)
+        rows.eliminate_zeros()
+        return Rectangular(self.layout, self.domain, rows)
+
+    def times(self, vector: Array | float) -> Array:
+        """The product with a vector, or with one whose entries all equal a number."""
+        ghosts = Ghosts(self.domain, self.rows.indices)
+        return ghosts.localised(self.rows) @ ghosts.extend(np.broadcast_to(vector, self.domain.local))
+
+    def __add__(self, other: "Rectangular") -> "Rectangular":
+        return Rectangular(self.layout, self.domain, self.rows + other.rows)
+
+    def __matmul__(self, other: "Rectangular") -> "Rectangular":
+        ghosts = Ghosts(self.domain, self.rows.indices)
+        left, right = ghosts.localised(self.rows), ghosts.extend_rows(other.rows)
+        check_fill(self.layout.comm, np.diff(right.indptr)[left.indices].sum(dtype=float))
+        return Rectangular(self.layout, other.domain, left @ right)

@@ -1,0 +1,95 @@
+"""Inputs for a full system, and its responses to them, each of which is simulated once."""
+
+import hashlib
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qbhpc.checkpoints.session import track
+from qbhpc.runtime.arrays import Array
+from qbhpc.runtime.errors import InputError, NumericalError
+from qbhpc.runtime.monitor import phase
+from qbhpc.simulation.ensemble import share_out
+from qbhpc.simulation.full import Simulator, shared_schedule
+from qbhpc.simulation.schedule import DEFAULT_RTOL, DEFAULT_SAMPLES, Schedule
+from qbhpc.simulation.trajectory import Trajectory
+from qbhpc.solvers.options import SolverOptions
+from qbhpc.solvers.plan import SolverPlan
+from qbhpc.solvers.steps import plan_steps
+from qbhpc.systems.full import FullSystem
+
+
+def schedules_for(system: FullSystem, inputs: Sequence[Any], t_end: float | None) -> list[Schedule]:
+    """Refuse a bad input before any work is done. Collective."""
+    if not isinstance(inputs, list | tuple):
+        raise InputError('the inputs must be a list with one entry for each test, such as ["sin(t)", "1"].')
+    return [shared_schedule(system, u, t_end, DEFAULT_SAMPLES) for u in inputs]
+
+
+def key_of(schedule: Schedule) -> str:
+    """Recognises an input in a checkpoint. Single precision hides the last bits, in which machines differ."""
+    samples = np.append(schedule.u / np.maximum(schedule.peaks, 1e-300), np.log1p([*schedule.peaks, schedule.t_end]))
+    return hashlib.sha256(schedule.signal.label.encode() + (samples + 2).astype("<f4").tobytes()).hexdigest()[:16]
+
+
+class Experiments:
+    """`schedules` has the inputs that a reduced model may be built from. All methods are collective."""
+
+    def __init__(
+        self,
+        system: FullSystem,
+        schedules: Sequence[Schedule],
+        options: SolverOptions | None,
+        rtol: float = DEFAULT_RTOL,
+    ) -> None:
+        self.system, self.schedules, self.options, self.rtol = system, list(schedules), options, rtol
+        self._records: dict[str, dict[str, Any]] = {}
+        if schedules:
+            track(f"responses, tolerance {rtol!r}", self, system)
+
+    @classmethod
+    def of(cls, system: FullSystem, inputs: Any, t_end: float | None, options: SolverOptions | None) -> "Experiments":
+        """From a public function's arguments. The commands pass one of these, to use its responses afterwards."""
+        return inputs if isinstance(inputs, cls) else cls(system, schedules_for(system, inputs, t_end), options)
+
+    def responses(self, schedules: Sequence[Schedule]) -> list[Trajectory]:
+        """Without the states."""
+        missing = list({key: one for one in schedules if (key := key_of(one)) not in self._records}.values())
+        if missing:
+            with phase("full simulation"):
+                share_out(self.system, self.plan, missing, self._respond, lambda one, run, _: self.record(one, run))
+        return [
+            Trajectory(t=one.times, u=one.u, x=None, blow_up=None, y0=self.system.y0, **self._fields(key_of(one)))
+            for one in schedules
+        ]
+
+    def record(self, schedule: Schedule, run: Trajectory) -> None:
+        """Keep a response, unless no model could be judged by it."""
+        label = schedule.signal.label
+        if run.blow_up is not None:
+            raise NumericalError(
+                f"the full model blows up at t = {run.blow_up:.6g} for the input {label}, so there is nothing to "
+                "compare with. Use a smaller input, or an earlier --t-end."
+            )
+        if not (run.y - run.y0).any():
+            raise InputError(f"the outputs do not change for the input {label}, so it tests nothing. Give another.")
+        self._records[key_of(schedule)] = {"y": run.y.tolist(), "steps": run.steps, "seconds": run.seconds}
+
+    def saved(self) -> Any:
+        return self._records
+
+    def restore(self, state: Any) -> None:
+        self._records = state
+
+    @cached_property
+    def plan(self) -> SolverPlan:
+        with phase("analysis"):
+            return plan_steps(self.system.layout, self.system.dynamics.pattern, self.options)
+
+    def _respond(self, simulator: Simulator, schedule: Schedule) -> tuple[Trajectory, list[Array]]:
+        return simulator.run(schedule, self.rtol), []
+
+    def _fields(self, key: str) -> dict[str, Any]:
+        return {**self._records[key], "y": np.array(self._records[key]["y"])}

@@ -1,0 +1,128 @@
+"""Newton's method, by PETSc's SNES, for a steady state or for one implicit Euler step towards it."""
+
+import math
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from qbhpc.linalg.sparse import SparseOperator, absolute_row_sums
+from qbhpc.runtime.arrays import EPS, Array
+from qbhpc.runtime.collective import maximum
+from qbhpc.runtime.errors import InputError
+from qbhpc.solvers.steps import StepSolver
+from qbhpc.systems.full import FullSystem
+
+PREFIX = "steady_"
+# An update below this part of the state ends the iteration. It converges quadratically, so the error is far less.
+SETTLED = 1e-9
+# On a stiff system, round-off can hold the updates above that. The residual is then this small, relative.
+_ROUND_OFF = 100 * EPS
+_KRYLOV_TOLERANCE = 1e-8
+
+
+class Newton:
+    """Solves f(x, u) = rate · E (x − start). States are changes from x₀. All is collective; the caller destroys it.
+
+    It is also the context of the SNES's Jacobian and preconditioner, which live in `solver`.
+    """
+
+    def __init__(self, system: FullSystem, u: Array, solver: StepSolver) -> None:
+        self._system, self._dynamics, self._u, self._solver = system, system.dynamics, u, solver
+        self._rate, self._start, self._limit = 0.0, np.zeros(system.layout.local), 0
+        self._matrix, self._regular, self._last_update = self._dynamics.mass, True, math.inf
+        self._error: Exception | None = None
+        self.iterations = 0
+        self._x, self._f = system.A.createVecs()
+        self._shell = PETSc.Mat().createPython(system.A.getSizes(), _Shell(self), comm=system.comm)
+        self._shell.setUp()
+        snes = self._snes = PETSc.SNES().create(system.comm)
+        snes.setOptionsPrefix(PREFIX)
+        snes.setFunction(self._residual, self._f)
+        snes.setJacobian(self._factorise, self._shell)
+        snes.setConvergenceTest(self._test)
+        snes.getKSP().setType("preonly")
+        snes.getKSP().getPC().setType("python")
+        snes.getKSP().getPC().setPythonContext(_Shell(self))
+        # A line search would weigh the equations by their units. Steps in time take its place.
+        database = PETSc.Options(PREFIX)
+        chosen = database.hasName("snes_linesearch_type")
+        database.setValue("snes_linesearch_type", database.getString("snes_linesearch_type", "basic"))
+        try:
+            snes.setFromOptions()
+        except PETSc.Error:
+            self.destroy()
+            raise InputError(f"the -{PREFIX} options are not valid. Remove them.") from None
+        finally:
+            if not chosen:
+                database.delValue("snes_linesearch_type")
+
+    def solve(self, start: Array, rate: float, limit: int) -> Array | None:
+        """None if `limit` iterations do not find the solution."""
+        self._rate, self._start, self._limit, self._regular, self._last_update = rate, start, limit, True, math.inf
+        self._x.array[:] = start
+        self._snes.solve(None, self._x)
+        if self._error is not None:
+            raise self._error
+        self.iterations += self._snes.getIterationNumber()
+        return self._x.array_r.copy() if self._snes.getConvergedReason() > 0 else None
+
+    def size(self, change: Array) -> float:
+        """The largest state, here or at x₀."""
+        return maximum(self._system.comm, np.maximum(np.abs(self._system.x0), np.abs(self._system.x0 + change)))
+
+    def relative(self, residual: Array, matrix: Array, change: Array) -> float:
+        """The largest residual, over its row of the matrix in absolute value times the size of the state."""
+        scale = absolute_row_sums(self._dynamics.rows(matrix)) * self.size(change)
+        return max(maximum(self._system.comm, np.where(residual == 0, 0.0, np.abs(residual) / scale)), 0.0)
+
+    def times(self, x: Array) -> Array:
+        return SparseOperator(self._system.layout, self._dynamics.rows(self._matrix)) @ x
+
+    def inverse_times(self, b: Array) -> Array:
+        return self._solver.solve(b[:, None], _KRYLOV_TOLERANCE)[:, 0] if self._regular else np.zeros(len(b))
+
+    def destroy(self) -> None:
+        for item in (self._snes, self._shell, self._x, self._f):
+            item.destroy()
+
+    def _residual(self, _: Any, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        value = self._dynamics.rhs(x.array_r, self._u)
+        out.array[:] = value - self._rate * self._dynamics.mass_times(x.array_r - self._start)
+
+    def _factorise(self, _: Any, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        self._matrix = self._dynamics.jacobian(x.array_r, self._u) - self._rate * self._dynamics.mass
+        try:
+            self._regular = self._solver.factorise(self._matrix)
+        except Exception as error:
+            # An exception that passed through PETSc would come out as a bare error code.
+            self._error, self._regular = error, False
+
+    def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
+        reasons, x = PETSc.SNES.ConvergedReason, self._x.array_r
+        if norms[-1] == 0:
+            return reasons.CONVERGED_FNORM_ABS
+        if iteration == 0:
+            return reasons.CONVERGED_ITERATING
+        update = maximum(self._system.comm, np.abs(snes.getSolutionUpdate().array_r))
+        stalls, self._last_update = update > self._last_update / 2, update
+        if not self._regular:
+            return reasons.DIVERGED_LINEAR_SOLVE
+        if update <= SETTLED * self.size(x) or (
+            stalls and self.relative(self._f.array_r, self._matrix, x) <= _ROUND_OFF
+        ):
+            return reasons.CONVERGED_SNORM_RELATIVE
+        return reasons.CONVERGED_ITERATING if iteration < self._limit else reasons.DIVERGED_MAX_IT
+
+
+class _Shell:
+    """The two methods that PETSc looks for in the context of a Mat and of a PC."""
+
+    def __init__(self, newton: Newton) -> None:
+        self._newton = newton
+
+    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self._newton.times(x.array_r)
+
+    def apply(self, _: Any, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        x.array[:] = self._newton.inverse_times(b.array_r)

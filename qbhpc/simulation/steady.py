@@ -1,0 +1,121 @@
+"""Finding a steady state, and making it a system's initial state."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qbhpc.linalg.sparse import absolute_row_sums, to_petsc
+from qbhpc.runtime.arrays import Array
+from qbhpc.runtime.collective import cleaning_up, maximum
+from qbhpc.runtime.errors import NumericalError
+from qbhpc.runtime.monitor import monitored, phase, progress, warn
+from qbhpc.simulation.newton import SETTLED, Newton
+from qbhpc.solvers.options import SolverOptions
+from qbhpc.solvers.pencil import Pencil
+from qbhpc.solvers.stability import is_stable
+from qbhpc.solvers.steps import StepSolver, plan_steps
+from qbhpc.systems.assembly import operating_input
+from qbhpc.systems.full import FullSystem
+from qbhpc.systems.qbsystem import QBSystem, unwrap, wrap
+
+_MOST_ITERATIONS = 25
+# A step in time that takes more iterations than this has left the path that the system would follow.
+_MOST_ITERATIONS_A_STEP = 8
+_STEP_RATIO, _MOST_STEPS = 3.0, 300
+# The relative residual of a state that no longer moves because it is steady, and not because the step is short.
+_STEADY_RESIDUAL = 1e-12
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SteadyState:
+    """`system` starts from the steady state, and is the caller's to destroy. `x` has that state's `system.rows`.
+
+    residual: the right-hand side's largest entry, each relative to its row of the Jacobian times the largest state.
+    stable: an estimate for the linearisation. None where an eigenvalue is too near the imaginary axis to tell.
+    """
+
+    system: QBSystem
+    x: Array
+    residual: float
+    stable: bool | None
+
+    def __repr__(self) -> str:
+        return f"<SteadyState: residual {self.residual:.1e}, {_verdict(self.stable)}>"
+
+
+def steady_state(system: QBSystem, u: Any = None, *, solver: SolverOptions | None = None) -> SteadyState:
+    """The steady state for the constant inputs `u`, zeros by default, that is found from x₀. Collective.
+
+    Newton's method comes first. If it fails, implicit Euler steps of growing length follow the system to its rest.
+    """
+    full = unwrap(system)
+    u = operating_input(full.comm, u, full.inputs)
+    with monitored(full.comm), phase("steady state"), np.errstate(all="ignore"):
+        change, figures = _find(full, u, solver)
+        figures["stable"] = stable = is_stable_at(full, change, u, solver)
+        progress(f"steady state: relative residual {figures['residual']:.1e}, {_verdict(stable)}")
+        if stable is False:
+            warn("the steady state is not stable: a disturbance grows or stays. --method bt-trajectories allows that.")
+    result = replace(full.copy(), x0=full.x0 + change, u0=u, steady={"u": u.tolist(), **figures})
+    return SteadyState(
+        system=wrap(result), x=full.to_user_order(result.x0), residual=figures["residual"], stable=stable
+    )
+
+
+def is_stable_at(system: FullSystem, change: Array, u: Array, options: SolverOptions | None) -> bool | None:
+    """As `is_stable`, for the Jacobian at x₀ + change. Collective."""
+    rows = system.dynamics.rows(system.dynamics.jacobian(change, u)).copy()
+    rows.eliminate_zeros()
+    jacobian = to_petsc(system.layout, rows)
+    with cleaning_up(jacobian.destroy):
+        return is_stable(Pencil(jacobian, system.E), options)
+
+
+def _verdict(stable: bool | None) -> str:
+    return {True: "stable", False: "not stable", None: "stability not determined"}[stable]
+
+
+def _find(system: FullSystem, u: Array, options: SolverOptions | None) -> tuple[Array, dict[str, Any]]:
+    dynamics, start = system.dynamics, np.zeros(system.layout.local)
+    with ExitStack() as stack:
+        solver = StepSolver(system.layout, dynamics.pattern, plan_steps(system.layout, dynamics.pattern, options))
+        stack.enter_context(cleaning_up(solver.destroy))
+        if system.E is not None:
+            solver.check_mass(dynamics.mass)
+        newton = Newton(system, u, solver)
+        stack.enter_context(cleaning_up(newton.destroy))
+        change, steps = newton.solve(start, 0.0, _MOST_ITERATIONS), 0
+        # Where a quantity is conserved, the steady states form a family, and only steps in time find the right one.
+        if change is None or not solver.is_regular(dynamics.jacobian(change, u)):
+            progress("Newton's method finds no isolated steady state; stepping in time")
+            change, steps = _step_in_time(system, u, newton)
+        residual = _residual(system, u, newton, change)
+        return change, {"residual": residual, "newton_iterations": newton.iterations, "time_steps": steps}
+
+
+def _residual(system: FullSystem, u: Array, newton: Newton, change: Array) -> float:
+    return newton.relative(system.dynamics.rhs(change, u), system.dynamics.jacobian(change, u), change)
+
+
+def _step_in_time(system: FullSystem, u: Array, newton: Newton) -> tuple[Array, int]:
+    dynamics, change, moved = system.dynamics, np.zeros(system.layout.local), 0.0
+    jacobian, mass = (absolute_row_sums(dynamics.rows(m)) for m in (dynamics.jacobian(change, u), dynamics.mass))
+    # The first step resolves the fastest mode.
+    rate = maximum(system.comm, jacobian / mass) or 1.0
+    for step in range(1, _MOST_STEPS + 1):
+        after = newton.solve(change, rate, _MOST_ITERATIONS_A_STEP)
+        if after is None:
+            rate *= _STEP_RATIO**2
+            continue
+        before, moved, change = moved, maximum(system.comm, np.abs(after - change)), after
+        slows = moved <= min(before, SETTLED * newton.size(change))
+        if slows and _residual(system, u, newton, change) <= _STEADY_RESIDUAL:
+            return change, step
+        rate /= _STEP_RATIO
+    raise NumericalError(
+        f"no steady state was found for the input {', '.join(f'{value:g}' for value in u)}: neither Newton's method "
+        f"nor {_MOST_STEPS} steps in time came to rest. There may be none. Start from a nearer state with --map x0=…, "
+        "or choose other inputs."
+    )

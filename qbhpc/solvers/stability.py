@@ -1,0 +1,53 @@
+"""Whether all eigenvalues of a pencil lie in the left half-plane, without solving for its Gramians."""
+
+import math
+
+import numpy as np
+
+from qbhpc.runtime.arrays import Array
+from qbhpc.solvers.group import SingularShift
+from qbhpc.solvers.options import SolverOptions
+from qbhpc.solvers.pencil import Pencil
+from qbhpc.solvers.shifted import ShiftedSolver
+from qbhpc.solvers.spectrum import Shell, Unstable, estimate_spectrum, krylov_schur
+
+# Shifts this far apart halve every stable real mode, and double every unstable one.
+_SHIFT_RATIO = 30
+# A Ritz value with a larger residual says nothing of a matrix that is far from normal.
+_TOLERANCE = 1e-6
+_BASIS = 24
+# Restarts, and a magnitude below which a Ritz value need not converge, as in a cluster it cannot. By then a mode
+# beyond 1 would have outgrown it a hundred thousand times.
+_PASSES = ((1, 0.6), (20, 0.95))
+
+
+def is_stable(pencil: Pencil, options: SolverOptions | None) -> bool | None:
+    """An estimate. An eigenvalue at 0 counts as not stable; None is for one too near the axis to tell. Collective.
+
+    The Cayley transform (λ + p)/(λ − p) with p > 0 passes 1 in magnitude just where λ crosses the imaginary axis.
+    So does a product of them, which with p spread over the spectrum sets the two sides well apart.
+    """
+    layout = pencil.layout
+    with ShiftedSolver(pencil, options or SolverOptions()) as solver:
+        try:
+            spectrum = estimate_spectrum(solver)
+            low, high = sorted((abs(spectrum.slowest), abs(spectrum.fastest)))
+            if layout.n == 1:
+                return spectrum.slowest.real < 0
+            shifts = np.geomspace(low, high, 1 + math.ceil(math.log(high / low, _SHIFT_RATIO)))
+
+            def cayley(x: Array) -> Array:
+                for p in shifts:
+                    x = x + 2 * p * solver.solve([-p], [pencil.E() @ x], tolerances=1e-10)[0]
+                return x
+
+            start, shell = layout.random(1, seed=6), Shell(cayley, 1.0)
+            for restarts, clearly_stable in _PASSES:
+                value, error = krylov_schur(layout, shell, start, _BASIS, _TOLERANCE / 10, restarts)
+                if error <= _TOLERANCE:
+                    return None if abs(abs(value) - 1) <= 10 * _TOLERANCE else abs(value) < 1
+                if abs(value) * (1 + error) < clearly_stable:
+                    return True
+        except (Unstable, SingularShift):
+            return False
+    return None

@@ -1,0 +1,1 @@
+"""Formulas, their derivatives, and the nonlinear terms that are made of them. Private."""

@@ -1,0 +1,86 @@
+"""A term F φ(S₁ x, S₂ x, …), distributed by the rows of F."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+
+import numpy as np
+import scipy.sparse as sp
+
+from qbhpc.linalg.layout import Ghosts, RowLayout
+from qbhpc.linalg.sparse import check_fill
+from qbhpc.runtime.arrays import Array, SparseRows
+from qbhpc.terms.formulas import Formula, sum_of
+from qbhpc.terms.pointwise import Pointwise
+from qbhpc.terms.series import Series
+
+# A reduced model keeps a term with no more points than this whole, as sampling would keep about as many.
+_FEW_POINTS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class DistributedTerm:
+    """A rank holds its rows of F, and all that belongs to the `points` (columns of F) that those rows touch.
+
+    A point on the border is thus evaluated by several ranks, and only states have to be exchanged.
+    F has a column, and each S a row with global columns, for each of this rank's points. Of these there are
+    `size` over all ranks. `label` is the user's formula, for messages.
+    """
+
+    layout: RowLayout
+    size: int
+    points: Array
+    F: SparseRows
+    S: Sequence[SparseRows]
+    function: Pointwise
+    label: str
+
+    @property
+    def needs_sampling(self) -> bool:
+        return not self.function.is_exact and self.size > _FEW_POINTS
+
+    def arguments(self, block: Array) -> list[Array]:
+        """S_i times a distributed vector or block, on this rank's points. Collective."""
+        ghosts, matrices = self._localised
+        extended = ghosts.extend(block)
+        return [S @ extended for S in matrices]
+
+    def transposed_sum(self, blocks: Sequence[Array]) -> Array:
+        """This rank's rows of Σ S_iᵀ blocks[i], summed over the ranks' points. Collective."""
+        ghosts, matrices = self._localised
+        return ghosts.fold(reduce(np.add, (S.T @ block for S, block in zip(matrices, blocks, strict=True))))
+
+    def entries(self, arguments: Sequence[int]) -> tuple[Array, Array, list[Array], Array]:
+        """F (S_a x ∘ S_b x ∘ …) multiplied out, with repeats. Collective.
+
+        For each entry: its row on this rank, its point, its global column for each of the arguments, its value.
+        """
+        F = self.F.tocoo()
+        lengths = [np.diff(self.S[k].indptr).astype(np.int64) for k in arguments]
+        check_fill(self.layout.comm, reduce(np.multiply, lengths, np.ones(F.shape[1]))[F.col].sum())
+        rows, points, values = F.row.astype(np.int64), F.col, F.data
+        columns: list[Array] = []
+        for k, length in zip(arguments, lengths, strict=True):
+            counts = length[points]
+            places = np.arange(counts.sum()) + np.repeat(self.S[k].indptr[points] - (counts.cumsum() - counts), counts)
+            rows, points, values, *columns = (np.repeat(array, counts) for array in (rows, points, values, *columns))
+            values *= self.S[k].data[places]
+            columns.append(self.S[k].indices[places].astype(np.int64))
+        return rows, points, columns, values
+
+    def with_polynomial(self, monomials: Series) -> "DistributedTerm":
+        """The same F and S with this polynomial for φ."""
+        coefficients: list[Array] = []
+        summands = []
+        for monomial, value in sorted(monomials.items()):
+            product: Formula = f"c{len(coefficients) + 1}" if np.ndim(value) else float(value)
+            coefficients += [value] if np.ndim(value) else []
+            for name in monomial:
+                product = ("*", product, name)
+            summands.append(product)
+        return replace(self, function=Pointwise(sum_of(summands), len(self.S), coefficients))
+
+    @cached_property
+    def _localised(self) -> tuple[Ghosts, list[sp.csr_matrix]]:
+        ghosts = Ghosts(self.layout, np.zeros(0, dtype=np.int64), *(S.indices for S in self.S))
+        return ghosts, [ghosts.localised(S) for S in self.S]

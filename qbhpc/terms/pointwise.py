@@ -1,0 +1,89 @@
+"""The elementwise function φ in a term F φ(S₁ x, S₂ x, …). Needs neither MPI nor PETSc."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qbhpc.runtime.arrays import Array
+from qbhpc.terms.formulas import Formula, function_of, names_in
+from qbhpc.terms.series import Series, degree_of, taylor
+
+# Polynomials up to this degree are projected exactly. The tensor of the next one would be too large.
+EXACT_DEGREE = 3
+
+
+def numbered(letter: str, count: int) -> list[str]:
+    return [f"{letter}{k + 1}" for k in range(count)]
+
+
+def index_of(name: str) -> int:
+    """From 0, for a name such as s1 or u2."""
+    return int(name[1:]) - 1
+
+
+@dataclass(frozen=True, eq=False)
+class Pointwise:
+    """φ on some points. Its formula has the `arguments` s1, s2, …, the coefficients c1, c2, … and the inputs u1, u2, ….
+
+    Each coefficient has a value for each point. Methods take a sequence `s` of such arrays, and the inputs `u`.
+    """
+
+    formula: Formula
+    arguments: int
+    coefficients: Sequence[Array]
+
+    @cached_property
+    def inputs(self) -> list[int]:
+        """Those that occur, counted from 0."""
+        return [index_of(name) for name in names_in(self.formula) if name[0] == "u"]
+
+    @cached_property
+    def variables(self) -> list[str]:
+        return [*numbered("s", self.arguments), *(f"u{k + 1}" for k in self.inputs)]
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it is a polynomial that is projected without sampling."""
+        return degree_of(self.formula, self.variables) <= EXACT_DEGREE
+
+    def __call__(self, s: Iterable[Array], u: Array) -> Any:
+        return self._function(self._values(s, u))
+
+    def slopes(self, s: Iterable[Array], u: Array) -> list[Any]:
+        """∂φ/∂s_i. An infinite slope, as of a root at 0, counts as none: Newton's method copes with that."""
+        series = taylor(self.formula, self._named(s, u), self.variables[: self.arguments], 1)
+        slopes = (series.get((name,), 0.0) for name in self.variables[: self.arguments])
+        return [np.where(np.isfinite(slope), slope, 0.0) for slope in slopes]
+
+    def series(self, s: Iterable[Array], u: Array, degree: int) -> Series:
+        """In the changes of the arguments and the inputs."""
+        return taylor(self.formula, self._named(s, u), self.variables, degree)
+
+    def polynomial(self) -> Series:
+        """The monomials of an exact φ."""
+        return self.series([np.zeros(())] * self.arguments, np.zeros(max(self.inputs, default=0) + 1), EXACT_DEGREE)
+
+    def at(self, points: Any) -> "Pointwise":
+        """With each coefficient indexed by `points`."""
+        return Pointwise(self.formula, self.arguments, [values[points] for values in self.coefficients])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The cached function cannot be pickled.
+        return Pointwise, (self.formula, self.arguments, self.coefficients)
+
+    @cached_property
+    def _names(self) -> list[str]:
+        return [*self.variables, *numbered("c", len(self.coefficients))]
+
+    @cached_property
+    def _function(self) -> Any:
+        return function_of(self.formula, self._names)
+
+    def _values(self, s: Iterable[Array], u: Array) -> list[Any]:
+        return [*s, *[u[k] for k in self.inputs], *self.coefficients]
+
+    def _named(self, s: Iterable[Array], u: Array) -> dict[str, Any]:
+        return dict(zip(self._names, self._values(s, u), strict=True))
