@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from qbhpc.reductors.tqb_irka import tqb_irka
     from qbhpc.runtime.errors import InputError, NumericalError, QBError, Stopped
     from qbhpc.simulation.full import simulate_system
+    from qbhpc.simulation.ranges import random_inputs
     from qbhpc.simulation.reduced import simulate_rom
     from qbhpc.simulation.steady import steady_state
     from qbhpc.simulation.trajectory import Trajectory
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from qbhpc.validation.h2 import h2_error, h2_norm
     from qbhpc.validation.plots import plot_reduction, plot_responses
     from qbhpc.validation.target_error import reduce_to_error
+    from qbhpc.validation.trained import balance_trajectories, pod
 
 _EXPORTS = {
     "checkpoints.session": ["checkpointing"],
@@ -54,6 +56,7 @@ _EXPORTS = {
     "reductors.tqb_irka": ["tqb_irka"],
     "runtime.errors": ["InputError", "NumericalError", "QBError", "Stopped"],
     "simulation.full": ["simulate_system"],
+    "simulation.ranges": ["random_inputs"],
     "simulation.reduced": ["simulate_rom"],
     "simulation.steady": ["steady_state"],
     "simulation.trajectory": ["Trajectory"],
@@ -67,6 +70,7 @@ _EXPORTS = {
     "validation.h2": ["h2_error", "h2_norm"],
     "validation.plots": ["plot_reduction", "plot_responses"],
     "validation.target_error": ["reduce_to_error"],
+    "validation.trained": ["balance_trajectories", "pod"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)

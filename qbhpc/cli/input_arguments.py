@@ -62,7 +62,7 @@ def read_signals(groups: list[list[str]], inputs: int, model: str | None) -> lis
 
 def end_time(options: argparse.Namespace, signals: list["Signal"], model: str | None) -> float | None:
     """None leaves each file its own."""
-    if options.t_end is None and model is not None and any(signal.end is None for signal in signals):
+    if options.t_end is None and model is not None and (not signals or any(signal.end is None for signal in signals)):
         return MODELS[model].t_end
     return options.t_end
 

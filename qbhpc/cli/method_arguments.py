@@ -21,10 +21,14 @@ _MOMENTS = ("points", "shift", "accuracy", "max_iterations", "max_steps")
 _ARGUMENTS = {
     "bt": ("tol", "shift", "scaling", "accuracy", "max_steps"),
     "bt-full": ("tol", "shift", "scaling", "accuracy", "max_iterations", "max_steps"),
+    "bt-trajectories": ("tol",),
+    "pod": ("tol",),
     "moments-1": _MOMENTS,
     "moments-2": _MOMENTS,
     "tqb-irka": ("shift", "scaling", "accuracy", "max_iterations", "max_steps"),
 }
+# The methods that are built from simulations.
+TRAINED = ("bt-trajectories", "pod")
 _H2_ARGUMENTS = ("shift", "scaling", "max_steps")
 
 
@@ -43,7 +47,9 @@ def add_method_arguments(parser: argparse.ArgumentParser) -> None:
         "--method",
         choices=list(_ARGUMENTS),
         default="bt",
-        help="balancing of the truncated (default) or full Gramians, one- or two-sided moment matching, or TQB-IRKA",
+        action=_Noted,
+        help="balancing of the truncated Gramians (default), of the full ones, or of those along simulations of the "
+        "inputs; POD from the same simulations; one- or two-sided moment matching; or TQB-IRKA",
     )
     size = group.add_mutually_exclusive_group()
     size.add_argument("--order", type=int, metavar="R", help=f"the reduced order (default: {DEFAULT_ORDER})")
@@ -98,14 +104,14 @@ def _method_arguments(options: argparse.Namespace) -> tuple[str, ...]:
 
 def check_method_arguments(options: argparse.Namespace) -> None:
     """Refuse bad values, and flags that would have no effect, before a large system is read."""
-    used = (*_method_arguments(options), *_H2_ARGUMENTS * options.h2_error)
+    used = ("method", *_method_arguments(options), *_H2_ARGUMENTS * options.h2_error)
     for name, flag in options.method_flags.items():
         if name not in used and name in _ARGUMENTS[options.method]:
             raise InputError(f"{flag} serves only to find the points, and --points gives them. Leave one out.")
         if name not in used:
             owners = ", ".join(method for method, names in _ARGUMENTS.items() if name in names)
             raise InputError(f"{flag} does not apply to --method {options.method}, only to {owners}.")
-    if options.conditions and not options.method.startswith("bt"):
+    if options.conditions and options.method not in ("bt", "bt-full"):
         raise InputError(f"--conditions does not apply to --method {options.method}, only to bt, bt-full.")
     if (options.conditions or options.h2_error) and getattr(options, "target_error", None) is not None:
         raise InputError(
@@ -121,15 +127,15 @@ def check_method_arguments(options: argparse.Namespace) -> None:
     solver_options(options)
 
 
-def run_method(system: "QBSystem", options: argparse.Namespace, inputs: Any = ()) -> "Reduction":
-    """`inputs` are the `Experiments` that the model may be built from. Collective."""
+def run_method(system: "QBSystem", options: argparse.Namespace, **signals: Any) -> "Reduction":
+    """`signals` are the library call's arguments that give inputs. Collective."""
     if options.h2_error:
         from qbhpc.systems.qbsystem import unwrap
         from qbhpc.validation.h2 import require_quadratic_bilinear
 
         require_quadratic_bilinear(unwrap(system))
     conditions = _conditions(system, options) if options.conditions else {}
-    return _with_h2_error(system, _extended(_reduce(system, options, inputs), conditions), options)
+    return _with_h2_error(system, _extended(_reduce(system, options, signals), conditions), options)
 
 
 def _with_h2_error(system: "QBSystem", result: "Reduction", options: argparse.Namespace) -> "Reduction":
@@ -155,9 +161,13 @@ def _with_h2_error(system: "QBSystem", result: "Reduction", options: argparse.Na
         return _extended(result, {"h2": h2, **monitor.summary()})
 
 
-def _reduce(system: "QBSystem", options: argparse.Namespace, inputs: Any) -> "Reduction":
+def _reduce(system: "QBSystem", options: argparse.Namespace, signals: dict[str, Any]) -> "Reduction":
     values: dict[str, Any] = {**vars(options), "scaling": _scaling(options), "solver": solver_options(options)}
-    arguments = {name: values[name] for name in (*_method_arguments(options), "solver")} | {"inputs": inputs}
+    arguments = {name: values[name] for name in (*_method_arguments(options), "solver")} | signals
+    if options.method in TRAINED:
+        from qbhpc.validation.trained import balance_trajectories, pod
+
+        return (pod if options.method == "pod" else balance_trajectories)(system, options.order, **arguments)
     if options.method == "tqb-irka":
         from qbhpc.reductors.tqb_irka import tqb_irka
 

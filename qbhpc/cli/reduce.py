@@ -2,9 +2,11 @@
 
 import argparse
 from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from qbhpc.cli.checkpoint_arguments import add_checkpoint_arguments, check_checkpoint_arguments, checkpoints
-from qbhpc.cli.method_arguments import add_method_arguments, check_method_arguments, run_method
+from qbhpc.cli.method_arguments import add_method_arguments, check_method_arguments
 from qbhpc.cli.output_arguments import add_output_arguments, check_outputs, write_outputs
 from qbhpc.cli.parsing import Parser
 from qbhpc.cli.progress import say
@@ -15,8 +17,13 @@ from qbhpc.cli.validation_arguments import (
     add_validation_arguments,
     check_validation_arguments,
     reduce_and_validate,
+    signal_arguments,
     write_plot,
 )
+from qbhpc.runtime.errors import NumericalError
+
+if TYPE_CHECKING:
+    from qbhpc.systems.qbsystem import QBSystem
 
 
 def make_parser(description: str | None) -> Parser:
@@ -50,11 +57,28 @@ def run(options: argparse.Namespace) -> None:
     with monitored(MPI.COMM_WORLD), open_system(options) as system:
         check_outputs(options, system.name)
         if options.dry_run:
+            signal_arguments(system, options)
             text = dry_run(unwrap(system), options)
             return say(text) if speaks else None
-        with checkpoints(options, system):
-            result = reduce_and_validate(system, options, run_method, partial(write_outputs, options, system))
+        try:
+            with checkpoints(options, system):
+                result = reduce_and_validate(system, options, partial(write_outputs, options, system))
+        except NumericalError as error:
+            _save_best_model(options, system, error)
+            raise
         write_outputs(options, system, result)
         write_plot(options, system, result)
     if speaks:
         say(summarise(result.report, options.output))
+
+
+def _save_best_model(options: argparse.Namespace, system: "QBSystem", error: NumericalError) -> None:
+    """If a search has missed its target, write the results under names that say so. Collective."""
+    best = getattr(error, "best", None)
+    if best is not None:
+        for name in ("output", "bases", "report", "plot"):
+            if (path := getattr(options, name)) is not None:
+                setattr(options, name, str(Path(path).with_stem(Path(path).stem + "-missed-target")))
+        write_outputs(options, system, best)
+        write_plot(options, system, best)
+        raise NumericalError(f"{error}\nThe best model, of order {best.rom.order}, is in {options.output}.")

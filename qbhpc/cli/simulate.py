@@ -202,8 +202,9 @@ def _schedule(options: argparse.Namespace, inputs: int, model: str | None) -> Sc
 
 def _simulate_reduced(options: argparse.Namespace, job: _Job, schedule: Schedule) -> None:
     if job.rom is not None:
-        from qbhpc.simulation.reduced import run_rom
+        from qbhpc.simulation.reduced import run_rom, warn_beyond_range
 
+        warn_beyond_range(job.rom, schedule)
         job.reduced = run_rom(job.rom, schedule, options.rtol)
 
 

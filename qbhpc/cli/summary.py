@@ -1,5 +1,6 @@
 """The few lines that end a reduction or a simulation."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -15,18 +16,19 @@ def summarise(report: dict[str, Any], output: str) -> str:
         beyond = f", next {sigma[order] / sigma[0]:.3e}" if len(sigma) > order else ""
         last = sigma[order - 1] / sigma[0]
         lines.append(f"  singular values    first {sigma[0]:.6g}; relative to it, last kept {last:.3e}{beyond}")
+    if report["method"] in ("bt", "bt-full"):
         lines.append(f"  their error        at most {max(report['singular_value_errors']):.1e}, relative (estimated)")
     lines.append(
         f"  spectral abscissa  {report['spectral_abscissa']:.4g} ({'stable' if report['stable'] else 'NOT STABLE'})"
     )
-    if sigma is not None:
+    if report["method"] in ("bt", "bt-full"):
         radius = report["stability_radius"]
         lines.append(f"  stability radius   {'no certificate' if radius is None else format(float(radius), '.3g')}")
     if "sampling" in report:
         points, error = sum(report["sampling"]["points"]), float(report["sampling"]["error"])
         lines.append(f"  sampling           {points} point(s), relative error {error:.1e}")
     lines += _validation(report)
-    if not report.get("validation") and (system["hessian_entries"] or system["bilinear_terms"] or system["terms"]):
+    if "validation" not in report and (system["hessian_entries"] or system["bilinear_terms"] or system["terms"]):
         lines.append("  output error       not known: compare the two models with qbhpc.simulate")
     if "constant_input" in system.get("source", {}):
         lines.append(f"  constant term      hold input {system['source']['constant_input']} at 1")
@@ -52,14 +54,27 @@ def describe_system(system: dict[str, Any]) -> list[str]:
 def _validation(report: dict[str, Any]) -> list[str]:
     lines, target = [], report["options"].get("target_error")
     if target is not None:
-        lines.append(f"  target error       {target:g}, met with scaling {report['options']['scaling']:g}")
-    cases = report.get("validation", [])
-    for case in cases:
-        name = "independent check" if case["independent"] and target is not None else "output error"
+        how = f" with scaling {report['options']['scaling']:g}" if report["method"] == "bt" else ""
+        lines.append(f"  target error       {target:g}, met{how}")
+    if report["options"].get("mixture"):
+        lines.append(f"  mixed in           the truncated Gramians, with the weight {report['options']['mixture']:g}")
+    given, made_up = report.get("validation", []), report.get("made_up", [])
+    for case in given:
+        name = "independent check" if case["independent"] and (target or report["training_error"]) else "output error"
         outcome = f"{case['error']:.2e}" if case["blow_up"] is None else f"BLOWS UP at t = {case['blow_up']:.6g}"
         lines.append(f"  {name:<19}{outcome} for u = {case['input']} up to t = {case['t_end']:g}")
-    if cases:
-        advice = "; test others with --check-input" if not any(case["independent"] for case in cases) else ""
+    trained = sum(case["built_from"] for case in given + made_up)
+    for name, count, which in (("training", trained, "was"), ("held_out", len(given + made_up) - trained, "was not")):
+        if count and (trained or made_up):
+            error = float(report[f"{name}_error"])
+            outcome = f"at most {error:.2e}" if math.isfinite(error) else "BLOWS UP"
+            lines.append(
+                f"  {name.replace('_', '-') + ' error':<19}{outcome} on {count} signal(s) that it {which} built from"
+            )
+    if made_up and "input_range" in report:
+        lines.append(f"  validated range    {' '.join(f'{low:.4g}:{high:.4g}' for low, high in report['input_range'])}")
+    elif given:
+        advice = "; test others with --check-input" if not any(case["independent"] for case in given) else ""
         lines.append(f"{'':21}The errors hold for these inputs only{advice}.")
     return lines
 

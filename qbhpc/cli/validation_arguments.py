@@ -2,12 +2,13 @@
 
 import argparse
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from qbhpc.cli.input_arguments import add_input_arguments, check_input_arguments, end_time, own_inputs, read_signals
+from qbhpc.cli.method_arguments import TRAINED, run_method
 from qbhpc.cli.solver_arguments import solver_options
 from qbhpc.runtime.errors import InputError
-from qbhpc.validation.target import DEFAULT_MAX_ORDER, check_target
+from qbhpc.validation.target import DEFAULT_MAX_ORDER, SEARCHED_METHODS, check_target
 
 if TYPE_CHECKING:
     from qbhpc.reductors.reduction import Reduction
@@ -20,12 +21,19 @@ def add_validation_arguments(parser: argparse.ArgumentParser) -> None:
         "--target-error",
         type=float,
         metavar="E",
-        help="search the order and the scaling for the smallest stable model with this relative output error",
+        help="find the smallest model with this relative output error; without --method, by bt and bt-trajectories",
     )
     group.add_argument(
         "--max-order", type=int, metavar="R", help=f"where the search ends (default: {DEFAULT_MAX_ORDER})"
     )
-    add_input_arguments(group, "Repeat it for several tests. Without --target-error it only reports the errors")
+    add_input_arguments(group, "Repeat it for several. Models are tested on them, and some are built from them")
+    group.add_argument(
+        "--input-range",
+        nargs="+",
+        type=_range,
+        metavar="LO:HI",
+        help="one range for each input, within which signals are made up; 1:1 holds an input at 1",
+    )
     group.add_argument(
         "--check-input",
         nargs="+",
@@ -34,6 +42,14 @@ def add_validation_arguments(parser: argparse.ArgumentParser) -> None:
         help="like --input, but only reported: an independent check of the search",
     )
     group.add_argument("--plot", metavar="FILE", help="singular values, convergence and responses: .png, .pdf or .svg")
+
+
+def _range(text: str) -> tuple[float, float]:
+    try:
+        low, high = map(float, text.split(":"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text.strip()!r} is not a range such as 0:5 or -1:1") from None
+    return low, high
 
 
 def check_validation_arguments(options: argparse.Namespace) -> None:
@@ -47,14 +63,19 @@ def check_validation_arguments(options: argparse.Namespace) -> None:
         check_target(options.target_error, options.max_order)
         if options.order is not None or options.tol is not None:
             raise InputError("--target-error chooses the order, so leave out --order and --tol. --max-order limits it.")
-        if options.method != "bt":
-            raise InputError(f"--target-error searches with --method bt. To test {options.method}, give --input alone.")
-        if getattr(options, "checkpoint", None) is not None:
-            raise InputError("a search for --target-error cannot be resumed. Leave out --checkpoint, or give --order.")
+        if options.method not in SEARCHED_METHODS:
+            raise InputError(
+                f"--target-error searches with --method {', '.join(SEARCHED_METHODS)}. "
+                f"To test {options.method}, give --input alone."
+            )
     elif options.max_order is not None:
         raise InputError("--max-order limits the search of --target-error. Without one, give --order.")
     if _simulates(options):
         on_root(MPI.COMM_WORLD, check_input_arguments, options)
+    if options.input_range is not None:
+        from qbhpc.simulation.ranges import checked_ranges
+
+        checked_ranges(options.input_range)
     if options.plot is not None:
         from qbhpc.validation.plots import check_plot_path
 
@@ -62,52 +83,48 @@ def check_validation_arguments(options: argparse.Namespace) -> None:
 
 
 def _simulates(options: argparse.Namespace) -> bool:
-    return any(value is not None for value in (options.target_error, options.input, options.check_input, options.t_end))
+    flags = (options.target_error, options.input, options.input_range, options.check_input, options.t_end)
+    return options.method in TRAINED or any(value is not None for value in flags)
+
+
+def signal_arguments(system: "QBSystem", options: argparse.Namespace) -> dict[str, Any]:
+    """The inputs, as the library's calls take them. Collective."""
+    from qbhpc.runtime.collective import collectively
+
+    with collectively(system.comm):
+        only_checks = options.target_error is None and options.method not in TRAINED and options.check_input
+        needs_none = only_checks or options.input_range or not _simulates(options)
+        groups = options.input or ([] if needs_none else own_inputs(options.model))
+        tests, checks = (read_signals(g, system.inputs, options.model) for g in (groups, options.check_input or []))
+    t_end = end_time(options, tests + checks, options.model)
+    return {"inputs": tests, "check_inputs": checks, "input_range": options.input_range, "t_end": t_end}
 
 
 def reduce_and_validate(
-    system: "QBSystem",
-    options: argparse.Namespace,
-    method: Callable[..., "Reduction"],
-    save: Callable[["Reduction"], None],
+    system: "QBSystem", options: argparse.Namespace, save: Callable[["Reduction"], None]
 ) -> "Reduction":
-    """Search for the target error, or call `method` and test its model on any inputs given. Collective."""
+    """Search for the target error, or run the method and test its model on any inputs given. Collective."""
     if not _simulates(options):
-        return method(system, options)
-    from qbhpc.runtime.collective import collectively
-    from qbhpc.simulation.experiments import Experiments, schedules_for
-    from qbhpc.simulation.schedule import DEFAULT_RTOL
+        return run_method(system, options)
     from qbhpc.systems.qbsystem import unwrap
-    from qbhpc.validation.cases import cases_for, validated
+    from qbhpc.validation.cases import validated
+    from qbhpc.validation.syllabus import HELD_OUT, Syllabus
     from qbhpc.validation.target_error import reduce_to_error
 
-    with collectively(system.comm):
-        only_checks = options.target_error is None and options.check_input
-        groups = options.input or ([] if only_checks else own_inputs(options.model))
-        tests, checks = (read_signals(g, system.inputs, options.model) for g in (groups, options.check_input or []))
-    t_end, solver = end_time(options, tests + checks, options.model), solver_options(options)
+    signals, solver = signal_arguments(system, options), solver_options(options)
     if options.target_error is not None:
-        return reduce_to_error(
-            system,
-            options.target_error,
-            tests,
-            t_end,
-            check_inputs=checks,
-            max_order=options.max_order,
-            shift=options.shift,
-            scaling=options.scaling,
-            accuracy=options.accuracy,
-            max_steps=options.max_steps,
-            solver=solver,
-        )
-    full = unwrap(system)
-    given, further = (schedules_for(full, signals, t_end) for signals in (tests, checks))
-    experiments = Experiments(full, given, solver)
-    result = method(system, options, experiments)
+        method = options.method if "method" in options.method_flags else None
+        settings = {name: getattr(options, name) for name in ("max_order", "shift", "scaling", "accuracy", "max_steps")}
+        return reduce_to_error(system, options.target_error, **signals, **settings, method=method, solver=solver)
+    if options.method in TRAINED:
+        return run_method(system, options, **signals)
+    syllabus = Syllabus(unwrap(system), **signals, options=solver)
+    result = run_method(system, options, inputs=syllabus.experiments)
     # A simulation that fails must not cost the model.
     save(result)
-    cases = cases_for(experiments, given, not full.needs_sampling) + cases_for(experiments, further, True)
-    return validated(full, result, cases, DEFAULT_RTOL)
+    schedules = [*syllabus.given, *syllabus.unseen(None, HELD_OUT * syllabus.has_range), *syllabus.checks]
+    cases = syllabus.cases(schedules, None, independent=True)
+    return validated(syllabus.experiments, result, cases, syllabus.ranges if syllabus.has_range else None)
 
 
 def write_plot(options: argparse.Namespace, system: "QBSystem", result: "Reduction") -> None:

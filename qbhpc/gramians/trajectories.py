@@ -1,17 +1,26 @@
-"""Gramians along trajectories."""
+"""Gramians along trajectories, after Otto, Padovan and Rowley's CoBRAS.
+
+    P = Z Zᵀ = Σ_runs Σ_t (x(t) − x₀)(x(t) − x₀)ᵀ / Σ_t ‖y(t) − y₀‖²        Q = X Xᵀ = Σ_runs mean_t Q(t)
+
+Q(t) is the observability Gramian of the linearisation along a run, from `simulation.adjoint`. Errors are relative,
+so each run is divided by the size of its output, and in Q(t) each output by its own size. A need not be stable.
+"""
 
 import hashlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from qbhpc.checkpoints.session import track
-from qbhpc.linalg.snapshots import Snapshots
+from qbhpc.linalg.snapshots import SimulatedFactor, Snapshots
 from qbhpc.linalg.sparse import SparseOperator
-from qbhpc.lyapunov.records import factor_record
+from qbhpc.lyapunov.part import Part
+from qbhpc.lyapunov.records import factor_record, restore_factor
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.errors import InputError
-from qbhpc.runtime.monitor import phase
+from qbhpc.runtime.monitor import phase, progress
+from qbhpc.simulation.adjoint import STEPS, backward_sweep
 from qbhpc.simulation.ensemble import share_out
 from qbhpc.simulation.experiments import Experiments, key_of
 from qbhpc.simulation.full import Simulator
@@ -19,65 +28,106 @@ from qbhpc.simulation.schedule import Schedule
 from qbhpc.simulation.trajectory import Trajectory
 from qbhpc.terms.formulas import shown
 
+# An output that changes less than this part of the largest change counts as if it changed that much.
+_SMALLEST_OUTPUT = 1e-12
+
 
 class Training:
-    """Snapshots of the states along the responses to the inputs that it has `learnt`. All methods are collective."""
+    """Z and, with `adjoint`, X for the inputs that it has `learnt`. All methods are collective.
 
-    def __init__(self, experiments: Experiments) -> None:
-        self.experiments, self.system = experiments, experiments.system
-        system = self.system
-        self.Z = Snapshots(system.layout, experiments.rtol * system.n**0.5)
+    `purpose` keeps the checkpoints of runs apart that start from the same inputs, but go on to different ones.
+    """
+
+    def __init__(self, experiments: Experiments, adjoint: bool = False, purpose: str = "") -> None:
+        self.experiments, self.system, self._adjoint = experiments, experiments.system, adjoint
+        # As accurate as the integration, in the scaled size of `linalg.compression`.
+        self._tolerance = experiments.rtol * self.system.n**0.5
+        self.Z = Snapshots(self.system.layout, self._tolerance)
+        self.X = SimulatedFactor(self.system.layout, self._tolerance)
         self.learnt: list[Schedule] = []
-        # For each run in Z, in order, its input's key.
-        self._keys: list[str] = []
-        if system.needs_sampling and not experiments.schedules:
-            term = next(term for term in system.terms if term.needs_sampling)
+        # The key and the label of each run in Z, in order. After a resume these are more than `learnt`.
+        self._runs: dict[str, str] = {}
+        if experiments.schedules:
+            first = hashlib.sha256(" ".join(map(key_of, experiments.schedules)).encode()).hexdigest()[:16]
+            name = f"{'trajectories' if adjoint else 'snapshots'} of {first}, tolerance {experiments.rtol!r}{purpose}"
+            track(name, self, self.system)
+        elif self.system.needs_sampling:
+            term = next(term for term in self.system.terms if term.needs_sampling)
             raise InputError(
                 f"the term {shown(term.label)} is not a polynomial of degree 3 or less, so the reduced model must "
                 "sample it along simulations. Give typical inputs with --input or --input-range, and --t-end."
             )
-        if experiments.schedules:
-            first = hashlib.sha256(" ".join(map(key_of, experiments.schedules)).encode()).hexdigest()[:16]
-            track(f"snapshots of {first}, tolerance {experiments.rtol!r}", self, system)
 
-    def learn(self, schedules: list[Schedule]) -> None:
-        new = list({key: one for one in schedules if (key := key_of(one)) not in self._keys}.values())
-        if new:
-            with phase("full simulation"):
-                share_out(self.system, self.experiments.plan, new, self._sweep, self._take)
-                self.Z.compress()
+    @property
+    def labels(self) -> list[str]:
+        """Those of all inputs in the Gramians."""
+        return list(self._runs.values())
+
+    def learn(self, schedules: Sequence[Schedule]) -> None:
+        """Add the inputs that are new."""
         known = {key_of(one): one for one in (*self.learnt, *schedules)}
-        self.learnt = [known[key] for key in self._keys if key in known]
+        if new := [one for key, one in known.items() if key not in self._runs]:
+            plan = self.experiments.plan
+            with phase("trajectories" if self._adjoint else "full simulation"):
+                share_out(self.system, plan, new, self._sweep, self._take)
+        self.learnt = [known[key] for key in self._runs if key in known]
+
+    def parts(self) -> tuple[Part, Part]:
+        """Z and X, as means over the runs."""
+        weight = len(self._runs) ** -0.5
+        return Part(self.Z, self.Z.dropped, weight), Part(self.X, self.X.dropped, weight)
 
     def reduced_states(self, W: Array) -> list[tuple[Array, Array]]:
-        """For each run, Wᵀ E (x − x₀) and the inputs, one row a time."""
-        self.learn(self.experiments.schedules)
-        EW = W if self.system.E is None else SparseOperator.of(self.system.E, transposed=True) @ W
-        runs = dict(zip(self._keys, np.split(self.Z.coefficients.T @ self.Z.inner(EW), len(self._keys)), strict=True))
+        """For each run that is `learnt`, Wᵀ E (x − x₀) and the inputs, one row a time."""
+        EtW = W if self.system.E is None else SparseOperator.of(self.system.E, transposed=True) @ W
+        runs = dict(zip(self._runs, np.split(self.Z.coefficients.T @ self.Z.inner(EtW), len(self._runs)), strict=True))
         return [(runs[key_of(one)], one.u) for one in self.learnt]
 
     def saved(self) -> Any:
-        return {"inputs": self._keys, "Z": factor_record(self.Z), "coefficients": self.Z.coefficients.tolist()}
+        # Only sampling tells the snapshots apart.
+        coefficients = self.Z.coefficients if self.system.needs_sampling else self.Z.coefficients[:, :0]
+        factors = {"Z": factor_record(self.Z), "X": factor_record(self.X), "coefficients": coefficients.tolist()}
+        return {"runs": [*map(list, self._runs.items())], **factors}
 
     def restore(self, state: Any) -> None:
-        pass
+        self._runs = dict(state["runs"])
+        restore_factor(self.Z, state["Z"])
+        restore_factor(self.X, state["X"])
+        self.Z.coefficients = np.array(state["coefficients"], ndmin=2) if self.Z.width else np.zeros((0, 0))
 
     def _sweep(self, simulator: Simulator, schedule: Schedule) -> tuple[tuple[Trajectory, Array], list[Array]]:
-        layout, tolerance = simulator.system.layout, self.Z.tolerance
-        states = Snapshots(layout, tolerance)
+        """Forwards and backwards along one run, on one group of ranks."""
+        layout = simulator.system.layout
+        states, X = Snapshots(layout, self._tolerance), SimulatedFactor(layout, self._tolerance)
 
         def observe(sample: int, change: Array) -> None:
             nonlocal states
-            states = states if sample else Snapshots(layout, tolerance)
+            states = states if sample else Snapshots(layout, self._tolerance)
             states.extend(change[:, None].copy(), np.ones((1, 1)))
+
+        def state(t: float) -> tuple[Array, Array]:
+            nearest = int(np.abs(run.t - t).argmin())
+            return states.snapshot(nearest), run.u[nearest]
 
         run = simulator.run(schedule, self.experiments.rtol, observe)
         states.compress()
-        return (run, states.coefficients), [states.rows()]
+        sizes = np.linalg.norm(run.y - run.y0, axis=0)
+        if self._adjoint and run.blow_up is None and sizes.any():
+            progress(f"backwards along {shown(schedule.signal.label)}")
+            # As in the errors, an output that does not change is measured against the largest.
+            weights = np.where(sizes > 0, 1 / np.maximum(sizes / sizes.max(), _SMALLEST_OUTPUT), 1.0)
+            for L in backward_sweep(simulator, state, schedule.t_end, simulator.system.Ct * weights, states.scale()):
+                X.add(L / STEPS**0.5)
+            X.compress()
+        return (run, states.coefficients), [states.rows(), X.rows()]
 
     def _take(self, schedule: Schedule, result: tuple[Trajectory, Array], blocks: list[Array]) -> None:
-        run, coefficients = result
+        (run, coefficients), (Z, X) = result, blocks
         self.experiments.record(schedule, run)
         size = np.linalg.norm(run.y - run.y0)
-        self.Z.extend(blocks[0] / size, coefficients * size)
-        self._keys.append(key_of(schedule))
+        self.Z.extend(Z / size, coefficients * size)
+        self.X.add(X.copy())
+        # After each run, so that the result does not depend on how many groups there are.
+        self.Z.compress()
+        self.X.compress()
+        self._runs[key_of(schedule)] = schedule.signal.label

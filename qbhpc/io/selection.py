@@ -16,7 +16,7 @@ _LOOKALIKES = {
     "M": "a mass matrix. If it is, add --map E={name}",
     "K": "a constant term or a stiffness matrix. If it is a constant term, add --term {name}, or --map constant={name}",
     "f|F|fv|constant": "a constant term. If it is, add --term {name}, or --map constant={name}",
-    "[xX]_?0": "an initial state. It is taken to be 0. To start from {name}, add --map x0={name}",
+    "[xX]_?0": "an initial state. The system is reduced for x(0) = 0. To start from {name}, add --map x0={name}",
     r"F|G|L\d*|[A-EHN]_?\d+|[EHN]_\w+": "part of the model. If it is, name it with --map or in a --term",
 }
 

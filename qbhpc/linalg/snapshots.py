@@ -32,9 +32,9 @@ class Snapshots(SimulatedFactor):
         self.coefficients = la.block_diag(self.coefficients, coefficients)
         self.add(block)
 
-    def snapshot(self, weights: Array) -> Array:
-        """This rank's rows of a combination of the snapshots."""
-        return self.times(self.coefficients @ weights[:, None])[:, 0]
+    def snapshot(self, k: int) -> Array:
+        """This rank's rows of the k-th."""
+        return self.times(self.coefficients[:, [k]])[:, 0]
 
     def rotate(self, small: Array, lost: Array | None = None) -> None:
         self.coefficients = small.T @ self.coefficients

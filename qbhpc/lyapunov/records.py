@@ -26,11 +26,9 @@ def factor_record(factor: Factor) -> Record:
     }
 
 
-def factor_from(layout: RowLayout, record: Record) -> Factor:
-    factor = Factor(layout, record["tolerance"])
-    factor.blocks, factor.sizes = record["blocks"], np.array(record["sizes"])
-    factor.squares, factor.dropped = record["squares"], record["dropped"]
-    return factor
+def restore_factor(factor: Factor, record: Record) -> None:
+    factor.blocks, factor.sizes, factor.squares = record["blocks"], np.array(record["sizes"]), record["squares"]
+    factor.tolerance, factor.dropped = record["tolerance"], record["dropped"]
 
 
 def adi_record(adi: ADI) -> Record:
@@ -68,7 +66,8 @@ def adi_record(adi: ADI) -> Record:
 
 def adi_from(layout: RowLayout, record: Record) -> ADI:
     adi = ADI(Tall(layout), record["transposed"], 0.0)
-    adi.Z, adi.W, adi.sizes = factor_from(layout, record["Z"]), Tall(layout, record["W"]), np.array(record["sizes"])
+    restore_factor(adi.Z, record["Z"])
+    adi.W, adi.sizes = Tall(layout, record["W"]), np.array(record["sizes"])
     if cycle := record["cycle"]:
         adi.cycle = Cycle(*(cycle[key] for key in ("columns", "threshold", "expected", "added", "peaks", "position")))
     adi.envelope, adi.rhs_squares = record["envelope"], record["rhs_squares"]

@@ -1,6 +1,7 @@
 """Square-root balanced truncation."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -10,14 +11,18 @@ from qbhpc.gramians.assessment import Assessment
 from qbhpc.gramians.full import gramian_solver
 from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_ITERATIONS, Goal
 from qbhpc.gramians.trajectories import Training
+from qbhpc.gramians.truncated import TruncatedGramians
 from qbhpc.lyapunov.limits import DEFAULT_MAX_STEPS
-from qbhpc.reductors.reduction import Reduction, conclude
+from qbhpc.reductors.reduction import Reduction, conclude, require_states
+from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.checks import check_choice, check_count
-from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.monitor import monitored, phase, warn
 from qbhpc.simulation.experiments import Experiments
 from qbhpc.solvers.options import SolverOptions
 from qbhpc.systems.qbsystem import QBSystem, unwrap
+
+# Of the scalings that a search tries.
+_DECADES = 5
 
 
 def balanced_truncation(
@@ -68,16 +73,7 @@ def truncate(
 ) -> Reduction:
     """The reduced model for assessed Gramians, with warnings where they fall short of the goal. Collective."""
     order, errors, sigma = assessment.order, assessment.errors, assessment.hankel.sigma
-    if order == 0:
-        raise NumericalError(
-            "every singular value is zero: no state is both reached by the inputs and seen by the outputs, "
-            "as far as these Gramians tell. Check B and C."
-        )
-    if order < goal.wanted(sigma) and goal.order is not None:
-        warn(
-            f"the order is {order}, not {goal.order}: only {order} singular value(s) stand above round-off. "
-            "The other states are not reachable or not observable."
-        )
+    require_states(order, goal.order)
     trusted = int(np.cumprod(errors <= 2 * goal.accuracy).sum())
     if trusted < order and assessment.solve_excess > 1:
         warn(
@@ -94,3 +90,42 @@ def truncate(
         V, W = assessment.hankel.bases(order)
     details = {"singular_value_errors": errors, "trusted_singular_values": trusted, **details}
     return conclude(training, V, W, method, {**asdict(goal), **options}, details, sigma)
+
+
+class TruncatedFamily:
+    """The balanced truncations of one set of Gramians. A variant is a scaling. See `families.Family`."""
+
+    method, learns = "bt", False
+
+    def __init__(
+        self, training: Training, gramians: Callable[[], TruncatedGramians], scaling: float | None, accuracy: float
+    ) -> None:
+        self._training, self._gramians, self._scaling, self._accuracy = training, gramians, scaling, accuracy
+
+    def variants(self, order: int) -> list[float]:
+        scalings = self._scalings()
+        self.refine(order, scalings[len(scalings) // 3])
+        return scalings
+
+    def bases(self, order: int, variant: float) -> tuple[Array, Array]:
+        assessment = self._gramians().assess(Goal(order, None, variant, self._accuracy))
+        return assessment.hankel.bases(assessment.order)
+
+    def refine(self, order: int, variant: float) -> None:
+        self._gramians().converge(Goal(order, None, variant, self._accuracy))
+
+    def reduction(self, order: int, variant: float, options: dict[str, Any], details: dict[str, Any]) -> Reduction:
+        gramians, goal = self._gramians(), Goal(order, None, variant, self._accuracy)
+        options = {"shift": gramians.cycles.solver.pencil.shift, **options}
+        return truncate(self._training, gramians.converge(goal), goal, "bt", options, {**gramians.summary(), **details})
+
+    def settings(self, variant: float) -> dict[str, float]:
+        return {"scaling": variant}
+
+    def _scalings(self) -> list[float]:
+        """Two to a decade, downwards from the size of the inputs, so that their units do not matter."""
+        if self._scaling is not None or self._gramians().system.is_linear:
+            return [self._scaling or 1.0]
+        top = math.ceil(math.log10(self._training.experiments.input_size))
+        below = (float(f"{digit}e{power}") for power in range(top - 1, top - 1 - _DECADES, -1) for digit in (3, 1))
+        return [float(f"1e{top}"), *below]

@@ -10,6 +10,7 @@ from qbhpc.reductors.projection import biorthogonalise
 from qbhpc.reductors.sampling import reduced_model
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import anywhere, on_root
+from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.installation import versions
 from qbhpc.runtime.monitor import monitored, phase, warn
 from qbhpc.systems.full import FullSystem
@@ -54,8 +55,6 @@ def conclude(
     """Project, flag an unstable model, and write the report, to which `details` is added. Collective."""
     system = training.system
     with monitored(system.comm) as monitor:
-        if system.needs_sampling:
-            training.learn(training.experiments.schedules)
         with phase("projection"):
             W = biorthogonalise(system, V, W)
             rom, sampling_error = reduced_model(training, V, W)
@@ -94,6 +93,20 @@ def conclude(
         provenance["warnings"] = report["warnings"]
         V, W, x0 = map(system.to_user_order, (V, W, system.x0))
         return Reduction(replace(rom, provenance=plain(provenance)), V, W, plain(report), x0)
+
+
+def require_states(order: int, wanted: int | None) -> None:
+    """Refuse an `order` of 0, and warn of one that is less than was asked for."""
+    if order == 0:
+        raise NumericalError(
+            "every singular value is zero: no state is both reached by the inputs and seen by the outputs, "
+            "as far as these Gramians tell. Check B and C."
+        )
+    if order < (wanted or 0):
+        warn(
+            f"the order is {order}, not {wanted}: only {order} singular value(s) stand above round-off. "
+            "The other states are not reachable or not observable."
+        )
 
 
 def sizes_of(system: FullSystem) -> dict[str, Any]:

@@ -55,6 +55,7 @@ def reduced_model(training: Training, V: Array, W: Array, nested: bool = False) 
     terms = [_Projected(system, term, V, W) for term in system.terms if not term.function.is_exact]
     if not system.needs_sampling:
         return _with_terms(exact, [term.sampled([]) for term in terms]), None
+    training.learn(training.experiments.schedules)
     rng, projected = np.random.default_rng(0), training.reduced_states(W)
     snapshots = [*projected, *((_strayed(z, rng, nested), u) for z, u in projected)]
     for _ in range(_MOST_FITS):

@@ -54,12 +54,18 @@ class Experiments:
         """From a public function's arguments. The commands pass one of these, to use its responses afterwards."""
         return inputs if isinstance(inputs, cls) else cls(system, schedules_for(system, inputs, t_end), options)
 
+    @property
+    def input_size(self) -> float:
+        """The furthest that an input gets from the operating input; 1 if none moves."""
+        return max(float(np.abs(one.ranges - self.system.u0[:, None]).max()) for one in self.schedules) or 1.0
+
     def responses(self, schedules: Sequence[Schedule]) -> list[Trajectory]:
         """Without the states."""
         missing = list({key: one for one in schedules if (key := key_of(one)) not in self._records}.values())
         if missing:
+            plan = self.plan
             with phase("full simulation"):
-                share_out(self.system, self.plan, missing, self._respond, lambda one, run, _: self.record(one, run))
+                share_out(self.system, plan, missing, self._respond, lambda one, run, _: self.record(one, run))
         return [
             Trajectory(t=one.times, u=one.u, x=None, blow_up=None, y0=self.system.y0, **self._fields(key_of(one)))
             for one in schedules

@@ -1,5 +1,6 @@
 """Simulating a reduced model with SciPy. Needs neither MPI nor PETSc."""
 
+import logging
 import math
 import time
 import warnings
@@ -24,6 +25,8 @@ _STIFFNESS_CHECK = 1000
 _MOST_STEPS_A_THOUSANDTH = 50_000
 # States below this part of the expected size are controlled absolutely.
 _FLOOR = 0.05
+# An input may pass its validated range by this part of the width, as samples of one signal differ by that much.
+_RANGE_MARGIN = 0.02
 
 
 def simulate_rom(
@@ -49,7 +52,23 @@ def simulate_rom(
     start = np.zeros(rom.order) if initial_state is None else np.asarray(initial_state)
     if start.shape != (rom.order,) or start.dtype.kind not in "biuf" or not np.isfinite(start).all():
         raise InputError(f"the initial state must be {rom.order} finite real numbers.")
-    return run_rom(rom, Schedule(as_signal(u, rom.inputs), t_end, samples), rtol, start.astype(float))
+    schedule = Schedule(as_signal(u, rom.inputs), t_end, samples)
+    warn_beyond_range(rom, schedule)
+    return run_rom(rom, schedule, rtol, start.astype(float))
+
+
+def warn_beyond_range(rom: ReducedModel, schedule: Schedule) -> None:
+    """Log a warning for each input that leaves the range on which the model was validated."""
+    try:
+        ranges = np.array(rom.provenance["input_range"], dtype=float).reshape(rom.inputs, 2)
+    except (KeyError, ValueError, TypeError):
+        return
+    for k, ((low, high), (least, most)) in enumerate(zip(ranges, schedule.ranges, strict=True), 1):
+        if max(low - least, most - high) > _RANGE_MARGIN * (high - low) + 1e-9 * abs(high):
+            logging.getLogger("qbhpc").warning(
+                f"u{k} runs from {least:.4g} to {most:.4g}, but the reduced model was validated from {low:.4g} to "
+                f"{high:.4g}. Its outputs may be far off. Reduce again with a wider --input-range."
+            )
 
 
 def run_rom(

@@ -39,7 +39,7 @@ def check_run(samples: Any, rtol: Any) -> None:
 
 
 class Schedule:
-    """The sample `times` with the input `u` at them, the inputs' `peaks`, and the `segments` between jumps."""
+    """The sample `times` with the input `u` at them, the inputs' `peaks` and `ranges`, and the `segments`."""
 
     def __init__(self, signal: Signal, t_end: float | None, samples: int) -> None:
         t_end = signal.end if t_end is None else t_end
@@ -59,6 +59,7 @@ class Schedule:
         probes = np.unique(np.concatenate([np.linspace(0, self.t_end, _PROBES), self.times, knots]))
         values = self._values(probes)
         self.peaks = np.abs(values).max(axis=0)
+        self.ranges = np.column_stack([values.min(axis=0), values.max(axis=0)])
         self._units = np.maximum(np.ptp(values, axis=0), np.maximum(1e-6 * self.peaks, 1e-300))
         edges = [0.0, *self._jumps(probes, values / self._units), self.t_end]
         segments = map(Segment, edges[::2], edges[1::2])

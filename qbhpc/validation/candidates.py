@@ -1,23 +1,31 @@
-"""The balanced models of every order and scaling from one set of Gramians, tried against the full responses."""
+"""Trying reduced models against the full system's responses, and giving up early on the hopeless ones."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
+from qbhpc.gramians.trajectories import Training
+from qbhpc.reductors.families import Family
+from qbhpc.reductors.projection import biorthogonalise
+from qbhpc.reductors.sampling import reduced_model
 from qbhpc.runtime.arrays import Array
-from qbhpc.runtime.collective import collectively
+from qbhpc.runtime.collective import each_shared
 from qbhpc.runtime.errors import NumericalError
+from qbhpc.runtime.monitor import phase
 from qbhpc.simulation.reduced import run_rom
+from qbhpc.simulation.schedule import Schedule
 from qbhpc.systems.reduced import ReducedModel
 from qbhpc.validation.cases import Case
 from qbhpc.validation.comparison import compare
 
 # A model that needs this many times the full system's steps has dynamics of its own.
 _STEP_FACTOR = 30
+# Enough to tell a blow-up.
+_ROUGH_RTOL = 1e-4
 
 
 class Trial(NamedTuple):
@@ -25,33 +33,52 @@ class Trial(NamedTuple):
 
     error: float
     order: int
-    scaling: float
+    variant: float
     stable: bool
 
 
+def model_of(
+    family: Family, training: Training, order: int, variant: float, nested: bool = False
+) -> ReducedModel | None:
+    """Of this order or the highest below it, if there is any. A `nested` one serves lower orders too. Collective."""
+    V, W = family.bases(order, variant)
+    if V.shape[1] == 0:
+        return None
+    with phase("projection"):
+        return reduced_model(training, V, W if nested else biorthogonalise(training.system, V, W), nested)[0]
+
+
 def try_models(
-    comm: MPI.Comm, models: dict[float, ReducedModel], cases: Sequence[Case], rtol: float, bound: float
+    comm: MPI.Comm, models: Mapping[float, ReducedModel], cases: Sequence[Case], rtol: float, bound: float
 ) -> list[Trial]:
-    """Share out the models, one a scaling, among the ranks. Those with an error over `bound` are given up."""
-    with collectively(comm):
-        mine = [
-            Trial(_error(rom, cases, rtol, bound), rom.order, scaling, rom.spectral_abscissa() < 0)
-            for scaling, rom in list(models.items())[comm.rank :: comm.size]
-        ]
-    return sorted(trial for trials in comm.allgather(mine) for trial in trials)
+    """The best first, for one model a variant. Those with an error over `bound` are given up. Collective."""
+
+    def trial(variant: float) -> Trial:
+        rom, worst = models[variant], 0.0
+        for case in cases:
+            worst = max(worst, error_of(rom, case, rtol, bound))
+            if worst > bound:
+                worst = math.inf
+                break
+        return Trial(worst, rom.order, variant, rom.spectral_abscissa() < 0)
+
+    return sorted(each_shared(comm, trial, list(models)))
 
 
-def _error(rom: ReducedModel, cases: Sequence[Case], rtol: float, bound: float) -> float:
-    worst = 0.0
-    for case in cases:
-        try:
-            reduced = run_rom(rom, case.schedule, rtol, watch=partial(_give_up_if_hopeless, rom, case, bound))
-        except NumericalError:
-            return math.inf
-        worst = max(worst, compare(full=case.full, reduced=reduced).error)
-        if worst > bound:
-            return math.inf
-    return worst
+def error_of(rom: ReducedModel, case: Case, rtol: float, bound: float = math.inf) -> float:
+    """Infinite if the run fails, or as soon as it is seen to pass the bound."""
+    try:
+        reduced = run_rom(rom, case.schedule, rtol, watch=partial(_give_up_if_hopeless, rom, case, bound))
+    except NumericalError:
+        return math.inf
+    return compare(full=case.full, reduced=reduced).error
+
+
+def blows_up(rom: ReducedModel, schedule: Schedule) -> bool:
+    try:
+        return run_rom(rom, schedule, _ROUGH_RTOL).blow_up is not None
+    except NumericalError:
+        return True
 
 
 def _give_up_if_hopeless(rom: ReducedModel, case: Case, bound: float, steps: int, x: Array) -> None:

@@ -5,58 +5,91 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from qbhpc.reductors.reduction import Reduction, plain
+from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import each_shared
 from qbhpc.runtime.monitor import monitored, phase, warn
 from qbhpc.simulation.experiments import Experiments
+from qbhpc.simulation.ranges import covered_by
 from qbhpc.simulation.reduced import run_rom
 from qbhpc.simulation.schedule import Schedule
 from qbhpc.simulation.trajectory import Trajectory
-from qbhpc.systems.full import FullSystem
+from qbhpc.terms.formulas import shown
 from qbhpc.validation.comparison import Comparison, compare
+
+# Without a target, a model with a larger error than this is not called validated for that input.
+_USELESS = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """An input with the full system's response. An `independent` one has no part in choosing the model."""
+    """An input with the full system's response.
+
+    An `independent` one has no part in choosing the model, and only one that it is `built_from` shapes its bases.
+    """
 
     schedule: Schedule
     full: Trajectory
-    independent: bool
-
-
-def cases_for(experiments: Experiments, schedules: Sequence[Schedule], independent: bool) -> list[Case]:
-    """Collective."""
-    return [Case(*pair, independent) for pair in zip(schedules, experiments.responses(schedules), strict=True)]
+    independent: bool = False
+    built_from: bool = False
+    made_up: bool = False
 
 
 def validated(
-    system: FullSystem, result: Reduction, cases: Sequence[Case], rtol: float, target: float | None = None
+    experiments: Experiments,
+    result: Reduction,
+    cases: Sequence[Case],
+    ranges: Array | None,
+    target: float | None = None,
 ) -> Reduction:
-    """The result with each case's errors in its report and provenance, and a warning for each failure. Collective."""
+    """The result with each case's errors in its report and provenance, and a warning for each failure. Collective.
+
+    `ranges` are those within which the made-up cases lie.
+    """
+    system = experiments.system
     with monitored(system.comm) as monitor:
         with phase("validation"):
-            runs = each_shared(system.comm, lambda case: run_rom(result.rom, case.schedule, rtol), cases)
+            runs = each_shared(system.comm, lambda case: run_rom(result.rom, case.schedule, experiments.rtol), cases)
         comparisons = [compare(full=case.full, reduced=run) for case, run in zip(cases, runs, strict=True)]
         entries = [_entry(case, comparison) for case, comparison in zip(cases, comparisons, strict=True)]
         for entry in entries:
-            if entry["blow_up"] is not None:
-                warn(
-                    f"the reduced model blows up at t = {entry['blow_up']:.6g} for the input {entry['input']}. "
-                    "Add that input to a search with --target-error, or try a higher --order or another --scaling."
-                )
-            elif target is not None and entry["error"] > target:
-                warn(
-                    f"the error is {entry['error']:.2e} for the input {entry['input']}, above the target {target:g}. "
-                    "If such inputs matter, give it with --input."
-                )
+            _warn_of_failure(entry, target)
         figures = monitor.summary()
+    passed = [case for case, one in zip(cases, comparisons, strict=True) if one.error <= (target or _USELESS)]
+    summary: dict[str, Any] = {
+        name: max((entry["error"] for entry in entries if entry["built_from"] == built_from), default=None)
+        for name, built_from in (("training_error", True), ("held_out_error", False))
+    }
+    if passed:
+        whole = ranges is not None and all(case in passed for case in cases if case.made_up)
+        summary["input_range"] = covered_by([case.schedule for case in passed], system.u0, ranges if whole else None)
     sampled = [
-        {**entry, "t": c.full.t, "y": c.reduced.y, "y_full": c.full.y}
-        for entry, c in zip(entries, comparisons, strict=True)
+        {**entry, "t": one.full.t, "y": one.reduced.y, "y_full": one.full.y}
+        for entry, one in zip(entries, comparisons, strict=True)
     ]
-    provenance = {**result.rom.provenance, "validation": plain(entries), "warnings": figures["warnings"]}
-    report = {**result.report, **plain(figures), "validation": plain(sampled)}
+
+    def by_origin(items: list[dict[str, Any]]) -> dict[str, Any]:
+        return {
+            name: [item for item, case in zip(items, cases, strict=True) if case.made_up == made_up]
+            for name, made_up in (("validation", False), ("made_up", True))
+        }
+
+    provenance = {**result.rom.provenance, **plain({**by_origin(entries), **summary}), "warnings": figures["warnings"]}
+    report = {**result.report, **plain({**figures, **by_origin(sampled), **summary})}
     return replace(result, rom=replace(result.rom, provenance=provenance), report=report)
+
+
+def _warn_of_failure(entry: dict[str, Any], target: float | None) -> None:
+    label = entry["input"] if len(entry["input"]) <= 80 else shown(entry["input"])
+    if entry["blow_up"] is not None:
+        warn(
+            f"the reduced model blows up at t = {entry['blow_up']:.6g} for the input {label}. "
+            "Add that input to a search with --target-error, or try a higher --order or another --scaling."
+        )
+    elif target is not None and entry["error"] > target:
+        warn(
+            f"the error is {entry['error']:.2e} for the input {label}, above the target {target:g}."
+            + " If such inputs matter, give it with --input." * entry["independent"]
+        )
 
 
 def _entry(case: Case, comparison: Comparison) -> dict[str, Any]:
@@ -64,6 +97,7 @@ def _entry(case: Case, comparison: Comparison) -> dict[str, Any]:
         "input": case.schedule.signal.label,
         "t_end": case.schedule.t_end,
         "independent": case.independent,
+        "built_from": case.built_from,
         "error": comparison.error,
         "errors": comparison.errors,
         "blow_up": comparison.reduced.blow_up,

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 _FORMATS = (".png", ".pdf", ".svg")
 _PANEL = (3.7, 3.1)
-_MOST_OUTPUTS, _MOST_CASES = 4, 6
+_MOST_OUTPUTS, _MOST_CASES, _MOST_MADE_UP = 4, 6, 2
 _FULL = {"linewidth": 3.0, "alpha": 0.35}
 _REDUCED = {"linewidth": 1.2, "linestyle": "--"}
 
@@ -38,8 +38,14 @@ def plot_reduction(result: "Reduction", path: str | Path | None = None) -> Any:
     Returns the matplotlib Figure, and saves it if there is a `path`.
     """
     check_plot_path(path)
-    report, cases = result.report, result.report.get("validation", [])[:_MOST_CASES]
-    histories = {name: one["history"] for name, one in (report.get("equations") or {}).items() if one.get("history")}
+    report = result.report
+    held_out = sorted(
+        (case for case in report.get("made_up", []) if not case["built_from"]), key=lambda case: -float(case["error"])
+    )
+    cases = [*report.get("validation", []), *held_out[:_MOST_MADE_UP]][:_MOST_CASES]
+    # A search has them whichever method wins.
+    equations = report.get("equations", {}) if report["method"] in ("bt", "bt-full") else {}
+    histories = {name: one["history"] for name, one in equations.items() if one.get("history")}
     panels: list[Any] = []
     if result.singular_values is not None:
         panels.append(lambda axes: _singular_values(axes, np.asarray(result.singular_values), result.rom.order))
@@ -48,7 +54,9 @@ def plot_reduction(result: "Reduction", path: str | Path | None = None) -> Any:
     if report.get("search"):
         panels.append(lambda axes: _search(axes, report["search"], report["options"]["target_error"]))
     else:
-        panels.append(lambda axes: _poles(axes, np.linalg.eigvals(result.rom.A)))
+        panels.append(
+            lambda axes: _poles(axes, np.linalg.eigvals(result.rom.jacobian(np.zeros(result.rom.order), result.rom.u0)))
+        )
     figure, grid = new_figure(1 + len(cases), 3 if cases else len(panels))
     figure.suptitle(_text(f"{report['system']['name']}: {report['system']['states']:,} states to {report['order']}"))
     for axes, draw in zip(grid[0], panels, strict=False):
@@ -126,7 +134,7 @@ def _convergence(axes: Any, histories: dict[str, list[dict[str, float]]]) -> Non
 
 
 def _search(axes: Any, records: list[dict[str, float]], target: float) -> None:
-    axes.semilogy(*([record[key] for record in records] for key in ("order", "error")), "o-", label="best scaling")
+    axes.semilogy(*([record[key] for record in records] for key in ("order", "error")), "o-", label="best model")
     axes.axhline(target, color="0.3", linestyle=":", label="target")
     axes.set(title="Search", xlabel="order", ylabel="worst error")
     _whole_ticks(axes)
@@ -137,7 +145,7 @@ def _poles(axes: Any, poles: Array) -> None:
     for chosen, style, label in ((poles.real < 0, "C0o", "stable"), (poles.real >= 0, "C3x", "not stable")):
         if chosen.any():
             axes.semilogx(np.abs(poles[chosen].real), poles[chosen].imag, style, markersize=4, label=label)
-    axes.set(title="Eigenvalues of the reduced A", xlabel="|real part|", ylabel="imaginary part")
+    axes.set(title="Eigenvalues at the origin", xlabel="|real part|", ylabel="imaginary part")
     axes.legend()
 
 

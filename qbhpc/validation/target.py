@@ -6,6 +6,7 @@ from qbhpc.runtime.checks import check_count, check_number
 from qbhpc.runtime.errors import InputError
 
 DEFAULT_MAX_ORDER = 60
+SEARCHED_METHODS = ("bt", "bt-trajectories", "pod")
 # Below this, the simulations' own errors would decide.
 _SMALLEST_TARGET = 1e-8
 

@@ -1,45 +1,54 @@
-"""Choosing the order and the scaling by simulation, since the method has no error bound."""
+"""Choosing the method, the order and the scaling by simulation, since none of the methods has an error bound."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
-from qbhpc.gramians.assessment import Assessment
+import numpy as np
+
 from qbhpc.gramians.goal import DEFAULT_ACCURACY, Goal
 from qbhpc.gramians.trajectories import Training
 from qbhpc.gramians.truncated import TruncatedGramians
-from qbhpc.lyapunov.cycles import shift_cycles
 from qbhpc.lyapunov.limits import DEFAULT_MAX_STEPS
-from qbhpc.reductors.balancing import truncate
-from qbhpc.reductors.projection import biorthogonalise
+from qbhpc.reductors.balancing import TruncatedFamily
+from qbhpc.reductors.families import Family, truncated_on_demand
+from qbhpc.reductors.pod import PODFamily
 from qbhpc.reductors.reduction import Reduction
-from qbhpc.reductors.sampling import reduced_model
+from qbhpc.reductors.trajectories import TrajectoryFamily
+from qbhpc.runtime.checks import check_choice, check_count, check_number
 from qbhpc.runtime.errors import InputError, NumericalError
-from qbhpc.runtime.monitor import monitored, phase, progress
-from qbhpc.simulation.experiments import Experiments, schedules_for
+from qbhpc.runtime.monitor import monitored, progress, warn
 from qbhpc.simulation.schedule import DEFAULT_RTOL
+from qbhpc.simulation.steady import is_stable_at
 from qbhpc.solvers.options import SolverOptions
-from qbhpc.systems.expansion import expansion
 from qbhpc.systems.qbsystem import QBSystem, unwrap
-from qbhpc.systems.reduced import ReducedModel, leading
-from qbhpc.validation.candidates import Trial, try_models
-from qbhpc.validation.cases import Case, cases_for, validated
-from qbhpc.validation.target import DEFAULT_MAX_ORDER, check_target
+from qbhpc.validation.candidates import Trial
+from qbhpc.validation.cases import validated
+from qbhpc.validation.search import Search
+from qbhpc.validation.syllabus import Syllabus
+from qbhpc.validation.target import DEFAULT_MAX_ORDER, SEARCHED_METHODS, check_target
 
-# The Gramians are made accurate for this many more orders at a time, as high orders cost most.
+# The families are searched through this many more orders at a time, as high orders cost most.
 _STAGE = 20
-_DECADES = 5
-# The scan integrates coarsely, so a model this near the target gets the exact test too.
-_MARGIN = 1.2
+
+
+class TargetMissed(NumericalError):
+    """`best` is the Reduction that came nearest, or None if every model blew up."""
+
+    def __init__(self, message: str, best: Reduction | None = None) -> None:
+        super().__init__(message)
+        self.best = best
 
 
 def reduce_to_error(
     system: QBSystem,
     target_error: float,
-    inputs: Sequence[Any],
+    inputs: Sequence[Any] = (),
     t_end: float | None = None,
     *,
+    input_range: Any = None,
     check_inputs: Sequence[Any] = (),
+    method: str | None = None,
     max_order: int = DEFAULT_MAX_ORDER,
     shift: float | None = None,
     scaling: float | None = None,
@@ -47,146 +56,140 @@ def reduce_to_error(
     max_steps: int = DEFAULT_MAX_STEPS,
     solver: SolverOptions | None = None,
 ) -> Reduction:
-    """The smallest stable balanced truncation whose outputs are within `target_error` for `inputs`. Collective.
+    """The smallest model that is within `target_error`, also on signals that it was not built from. Collective.
 
-    The error is each output's relative 2-norm over 201 times, and holds for these inputs only. If no
-    model up to `max_order` meets it, the NumericalError gives the best. `report["validation"]` has the errors.
+    The error is each output's 2-norm over 201 times, relative to its change. If no model up to `max_order` meets
+    it, the NumericalError has the nearest Reduction as its attribute `best`.
 
     inputs: a list of tests, each as `simulate_system` takes it. `t_end` may be left out for CSV files.
+    input_range: (low, high) for each input, within which further tests are made up.
     check_inputs: further tests, which are reported but have no part in the choice.
-    scaling: fixes γ, which is otherwise searched. The other options are those of `balanced_truncation`.
+    method: "bt", "bt-trajectories" or "pod". By default the first two are tried.
+    scaling: fixes γ, and with it the method "bt". The other options are those of `balanced_truncation`.
     """
     full = unwrap(system)
     check_target(target_error, max_order)
+    methods = _methods(method, scaling)
     Goal(scaling=1.0 if scaling is None else scaling, accuracy=accuracy)
-    tests, checks = schedules_for(full, inputs, t_end), schedules_for(full, check_inputs, t_end)
-    if not tests:
-        raise InputError("a target error needs at least one input to be measured on.")
-    rtol = min(DEFAULT_RTOL, 1e-4 * target_error)
-    with monitored(full.comm):
-        training = Training(experiments := Experiments(full, tests, solver, rtol))
-        with expansion(full, 3) as expanded, shift_cycles(expanded, shift, solver, accuracy, max_steps) as cycles:
-            if full.needs_sampling:
-                training.learn(tests)
-            cases = cases_for(experiments, tests, False) + cases_for(experiments, checks, True)
-            gramians = TruncatedGramians(expanded, cycles)
-            search = _Search(training, gramians, cases[: len(tests)], target_error, rtol, accuracy)
-            goal, assessment = search.run(search.scalings() if scaling is None else [scaling], max_order)
-            details = {**gramians.summary(), "search": search.summary()}
-        options = {"shift": cycles.solver.pencil.shift, "target_error": target_error, "max_order": max_order}
-        result = truncate(training, assessment, goal, "bt", options, details)
-        return validated(full, result, cases, rtol, target_error)
+    check_number("the shift", shift or 0.0)
+    check_count("the step limit", max_steps)
+    syllabus = Syllabus(full, inputs, check_inputs, input_range, t_end, solver, min(DEFAULT_RTOL, 1e-4 * target_error))
+    syllabus.require_inputs("a target error")
+    options = {"target_error": target_error, "max_order": max_order}
 
+    @cache
+    def must_be_stable() -> bool:
+        return bool(is_stable_at(full, np.zeros(full.layout.local), full.u0, solver))
 
-class _Search:
-    """Tries every order from 1 upwards, because the error does not fall steadily. Collective."""
+    with monitored(full.comm), truncated_on_demand(full, shift, solver, accuracy, max_steps) as truncated:
+        training = Training(syllabus.experiments, "bt-trajectories" in methods, f", for the target {target_error!r}")
+        families = [_family(name, training, truncated, scaling, accuracy) for name in methods]
+        # What is wrong with the user's own inputs ends the search, whichever family would meet it first.
+        if methods != ["bt"] or full.needs_sampling:
+            syllabus.start(training)
+        syllabus.experiments.responses([*syllabus.experiments.schedules, *syllabus.checks])
+        searches = [Search(family, training, syllabus, target_error, must_be_stable) for family in families]
+        found, failures = _smallest(searches, max_order)
 
-    def __init__(
-        self,
-        training: Training,
-        gramians: TruncatedGramians,
-        cases: list[Case],
-        target: float,
-        rtol: float,
-        accuracy: float,
-    ) -> None:
-        self._gramians, self._system, self._accuracy = gramians, gramians.system, accuracy
-        self._training = training
-        self._target, self._rtol, self._highest = target, rtol, 0
-        # The strongest input is the likeliest to fail a model, which then needs no other.
-        self._cases = sorted(cases, key=lambda case: -case.schedule.peaks.max())
-        self._trials: list[Trial] = []
-
-    def scalings(self) -> list[float]:
-        """Two to a decade, downwards from the size of the inputs, so that their units do not matter."""
-        if self._system.is_linear:
-            return [1.0]
-        top = math.ceil(math.log10(self._cases[0].schedule.peaks.max()))
-        below = (float(f"{digit}e{power}") for power in range(top - 1, top - 1 - _DECADES, -1) for digit in (3, 1))
-        return [float(f"1e{top}"), *below]
-
-    def run(self, scalings: list[float], max_order: int) -> tuple[Goal, Assessment]:
-        for first in range(1, max_order + 1, _STAGE):
-            last = min(first + _STAGE - 1, max_order)
-            self._gramians.converge(self._goal(last, scalings[len(scalings) // 3]))
-            with phase("projection"):
-                largest = {scaling: self._largest(self._goal(last, scaling)) for scaling in scalings}
-            orders = range(first, max((rom.order for rom in largest.values() if rom), default=0) + 1)
-            pending = iter(orders)
-            while promising := self._scan(largest, pending, max_order):
-                for trial in promising:
-                    goal = self._goal(trial.order, trial.scaling)
-                    assessment = self._gramians.converge(goal)
-                    if self._confirms(assessment, trial):
-                        return goal, assessment
-            if last not in orders:
-                break
-        raise self._failure(max_order)
-
-    def summary(self) -> list[dict[str, Any]]:
-        """Each stable model that improved on all before it."""
-        records: list[Trial] = []
-        for trial in sorted(self._trials, key=lambda trial: (trial.order, trial.error)):
-            if trial.stable and trial.error < (records[-1].error if records else math.inf):
-                records.append(trial)
-        return [{"order": trial.order, "scaling": trial.scaling, "error": trial.error} for trial in records]
-
-    def _goal(self, order: int, scaling: float) -> Goal:
-        return Goal(order, None, scaling, self._accuracy)
-
-    def _largest(self, goal: Goal) -> ReducedModel | None:
-        assessment = self._gramians.assess(goal)
-        return (
-            reduced_model(self._training, *assessment.hankel.bases(assessment.order), True)[0]
-            if assessment.order
-            else None
-        )
-
-    def _best(self, stable: bool) -> Trial | None:
-        return min((trial for trial in self._trials if trial.stable == stable and trial.error < math.inf), default=None)
-
-    def _scan(self, largest: dict[float, ReducedModel | None], orders: Any, max_order: int) -> list[Trial]:
-        """Go on to the next order at which stable models seem to meet the target, and return those."""
-        with phase("search"):
-            for order in orders:
-                models = {
-                    scaling: leading(rom, order) for scaling, rom in largest.items() if rom and rom.order >= order
-                }
-                best = self._best(stable=True)
-                bound = max(best.error, _MARGIN * self._target) if best else math.inf
-                trials = try_models(self._system.comm, models, self._cases, 10 * self._rtol, bound)
-                self._trials += trials
-                self._highest, record = order, self._best(stable=True)
-                if record is not None and record != best:
-                    message = f"order {order}: error {record.error:.1e} with scaling {record.scaling:g}"
-                    progress(message, order / max_order)
-                if promising := [trial for trial in trials if trial.stable and trial.error <= _MARGIN * self._target]:
-                    return promising
-        return []
-
-    def _confirms(self, assessment: Assessment, trial: Trial) -> bool:
-        """Test the very model that would be returned."""
-        self._trials.remove(trial)
-        if assessment.order < trial.order:
-            return False
-        V, W = assessment.hankel.bases(trial.order)
-        rom = reduced_model(self._training, V, biorthogonalise(self._system, V, W))[0]
-        (exact,) = try_models(self._system.comm, {trial.scaling: rom}, self._cases, self._rtol, math.inf)
-        self._trials.append(exact)
-        return exact.stable and exact.error <= self._target
-
-    def _failure(self, max_order: int) -> NumericalError:
-        best, unstable = self._best(stable=True), self._best(stable=False)
-        text = f"no stable model up to order {self._highest} meets the target error {self._target:g}. "
-        if best is None:
-            text += "Every stable one, if there is any, blows up. "
-        else:
-            text += f"The best has the error {best.error:.2e}: --order {best.order} --scaling {best.scaling:g}. "
-        if unstable is not None and unstable.error <= self._target:
-            text += (
-                f"One that is not stable at the origin has {unstable.error:.2e}: "
-                f"--order {unstable.order} --scaling {unstable.scaling:g}. "
+        def concluded(search: Search, trial: Trial) -> Reduction:
+            shared, details = (
+                _of_truncated(truncated(), accuracy) if "bt" in methods and "bt" not in failures else ({}, {})
             )
-        if self._highest < max_order:
-            return NumericalError(text + "No more singular values stand above round-off, so relax the target.")
-        return NumericalError(text + "Raise --max-order, or relax the target.")
+            details["search"] = _records(searches)
+            result = search.family.reduction(trial.order, trial.variant, {**shared, **options}, details)
+            cases = search.cases() + syllabus.cases(syllabus.checks, None, independent=True)
+            return validated(
+                syllabus.experiments, result, cases, syllabus.ranges if search.makes_up else None, target_error
+            )
+
+        if found is not None:
+            return concluded(*found)
+        if len(failures) == len(searches):
+            raise next(iter(failures.values()))
+        nearest = [
+            (trial, search) for search in searches if search.family.method not in failures and (trial := search.best())
+        ]
+        best = None
+        if nearest:
+            warn(f"this model misses the target error {target_error:g}.")
+            trial, search = min(nearest, key=lambda pair: pair[0])
+            best = concluded(search, trial)
+        raise TargetMissed(_shortfall(searches, failures, target_error), best)
+
+
+def _methods(method: str | None, scaling: float | None) -> list[str]:
+    if method is None:
+        return ["bt-trajectories", "bt"] if scaling is None else ["bt"]
+    check_choice("the method of a search", method, SEARCHED_METHODS)
+    if scaling is not None and method != "bt":
+        raise InputError(f"the scaling belongs to the method bt, not to {method}. Leave one out.")
+    return [method]
+
+
+def _family(
+    method: str, training: Training, truncated: Callable[[], TruncatedGramians], scaling: float | None, accuracy: float
+) -> Family:
+    if method == "bt":
+        return TruncatedFamily(training, truncated, scaling, accuracy)
+    return PODFamily(training) if method == "pod" else TrajectoryFamily(training, truncated)
+
+
+def _smallest(searches: list[Search], max_order: int) -> tuple[tuple[Search, Trial] | None, dict[str, Exception]]:
+    """At equal orders the later family wins. Also returns the errors that ended any families."""
+    found = None
+    failures: dict[str, Exception] = {}
+    for last in [*range(_STAGE, max_order, _STAGE), max_order]:
+        for search in searches:
+            if search.family.method in failures or search.exhausted:
+                continue
+            try:
+                trial = search.up_to(last)
+            except (NumericalError, InputError) as error:
+                progress(f"{search.family.method} gives no model: {str(error).splitlines()[0]}")
+                # Without its traceback, which would keep the PETSc objects of the failed work alive.
+                failures[search.family.method] = error.with_traceback(None)
+                continue
+            if trial is not None:
+                found, last = (search, trial), trial.order
+        if found is not None:
+            break
+    return found, failures
+
+
+def _of_truncated(gramians: TruncatedGramians, accuracy: float) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The options and the details of the truncated Gramians, which the report has whichever family wins."""
+    return {"tol": None, "accuracy": accuracy, "shift": gramians.cycles.solver.pencil.shift}, gramians.summary()
+
+
+def _records(searches: list[Search]) -> list[dict[str, Any]]:
+    """Each model that improved on all of a lower order."""
+    records: list[dict[str, Any]] = []
+    trials = [(trial, search) for search in searches for trial in search.trials]
+    for trial, search in sorted(trials, key=lambda pair: (pair[0].order, pair[0].error)):
+        if trial.error < (records[-1]["error"] if records else np.inf) and search.acceptable(trial):
+            family = search.family
+            records.append(
+                {"method": family.method, "order": trial.order, **family.settings(trial.variant), "error": trial.error}
+            )
+    return records
+
+
+def _shortfall(searches: list[Search], failures: dict[str, Exception], target: float) -> str:
+    highest = max(search.highest for search in searches)
+    text = f"no model up to order {highest} meets the target error {target:g}. "
+    for search in searches:
+        method, best, closest = search.family.method, search.best(), min(search.trials, default=None)
+        if method in failures:
+            text += f"{method} failed: {str(failures[method]).splitlines()[0]} "
+        elif best is None:
+            text += f"With {method}, every model blows up or is not stable at the origin. "
+        else:
+            flags = f"--order {best.order} --scaling {best.variant:g}" if method == "bt" else f"order {best.order}"
+            text += f"With {method}, the best has the error {best.error:.2e}: {flags}. "
+        if closest is not None and closest.error <= target and method not in failures:
+            text += (
+                f"Order {closest.order} meets the target, but unlike the full system it is not stable at the origin. "
+            )
+    if all(search.exhausted or search.family.method in failures for search in searches):
+        return text + "No more singular values stand above round-off, so relax the target."
+    return text + "Raise --max-order, or relax the target."

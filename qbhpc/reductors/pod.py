@@ -1,0 +1,76 @@
+"""POD-Galerkin: the projection on the snapshots' leading directions in the norm of E."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from qbhpc.gramians.trajectories import Training
+from qbhpc.linalg.compression import orthonormal_basis, svd
+from qbhpc.linalg.sparse import SparseOperator
+from qbhpc.linalg.tall import inner
+from qbhpc.reductors.reduction import Reduction, conclude, require_states
+from qbhpc.runtime.arrays import EPS, Array
+from qbhpc.runtime.collective import on_root
+from qbhpc.runtime.errors import InputError
+
+
+class PODFamily:
+    """It has one variant. See `families.Family`."""
+
+    method, learns, mixes = "pod", True, False
+
+    def __init__(self, training: Training) -> None:
+        self._training = training
+
+    def variants(self, order: int) -> list[float]:
+        return [0.0]
+
+    def singular_values(self, variant: float) -> Array:
+        return self._modes(0)[1]
+
+    def bases(self, order: int, variant: float) -> tuple[Array, Array]:
+        V, _, mass = self._modes(order)
+        # With a nonsymmetric E, Vᵀ E V = L U is not I. Triangular factors keep the bases nested.
+        L, U = on_root(self._training.system.comm, _triangular_factors, mass)
+        return V @ np.linalg.inv(U), V @ np.linalg.inv(L).T
+
+    def refine(self, order: int, variant: float) -> None:
+        """The snapshots are complete."""
+
+    def reduction(self, order: int, variant: float, options: dict[str, Any], details: dict[str, Any]) -> Reduction:
+        V, sigma, _ = self._modes(order)
+        require_states(V.shape[1], order)
+        return conclude(self._training, V, V, self.method, {"order": order, **options}, details, sigma)
+
+    def settings(self, variant: float) -> dict[str, float]:
+        return {}
+
+    def _modes(self, order: int) -> tuple[Array, Array, Array]:
+        """V, which is orthonormal in the symmetric part of E; all singular values; and Vᵀ E V."""
+        system, (Z, _) = self._training.system, self._training.parts()
+        # Through a basis, as the snapshots' own Gram matrix would lose half of the digits.
+        Q = orthonormal_basis(Z.factor, 100 * EPS)
+        mass = inner(system.layout, Q, Q if system.E is None else SparseOperator.of(system.E) @ Q)
+        modes, sigma = on_root(system.comm, _small_modes, mass, Z.weight * Z.factor.inner(Q).T)
+        return Q @ modes[:, :order], sigma, modes[:, :order].T @ mass @ modes[:, :order]
+
+
+def _small_modes(mass: Array, snapshots: Array) -> tuple[Array, Array]:
+    try:
+        root = la.cholesky((mass + mass.T) / 2)
+    except la.LinAlgError:
+        raise InputError(
+            "POD needs a positive definite E, in whose norm it measures the states. Use --method bt-trajectories."
+        ) from None
+    U, sigma, _ = svd(root @ snapshots)
+    return la.solve_triangular(root, U), sigma
+
+
+def _triangular_factors(matrix: Array) -> tuple[Array, Array]:
+    """L U without pivoting, which a matrix with a positive definite symmetric part does not need."""
+    L, U = np.eye(len(matrix)), matrix.copy()
+    for k in range(len(matrix)):
+        L[k + 1 :, k] = U[k + 1 :, k] / U[k, k]
+        U[k + 1 :] -= np.outer(L[k + 1 :, k], U[k])
+    return L, U
