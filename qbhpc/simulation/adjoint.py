@@ -18,6 +18,7 @@ from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import anywhere, cleaning_up, on_root
 from qbhpc.runtime.errors import NumericalError
 from qbhpc.simulation.full import Simulator
+from qbhpc.solvers.steps import StepSolver
 
 # Each costs a factorisation. Half as many doubled the errors of the test problems, and twice as many gained nothing.
 STEPS = 50
@@ -43,7 +44,7 @@ def backward_sweep(
     Et = None if system.E is None else SparseOperator.of(system.E, transposed=True)
     outputs = min(Ct.shape[1], _MOST_OUTPUTS)
     L, EtL, limit = Ct[:, :0], Ct[:, :0], 0.0
-    solver = simulator.solver(transposed=True)
+    solver = StepSolver(system.layout, dynamics.pattern, simulator.plan, transposed=True, brief=True)
     with cleaning_up(solver.destroy):
         for k in reversed(range(STEPS)):
             with np.errstate(all="ignore"):

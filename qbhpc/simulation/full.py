@@ -88,20 +88,16 @@ class _States:
 
 @dataclass(frozen=True)
 class Simulator:
-    """A system, the plan for its solves, and what to call after each step. Its methods are collective."""
+    """A system, the plan for its solves, and what to call after each step. `run` is collective."""
 
     system: FullSystem
     plan: SolverPlan
     between_steps: Callable[[], None] = pause
 
-    def solver(self, transposed: bool = False) -> StepSolver:
-        """For the caller to destroy."""
-        return StepSolver(self.system.layout, self.system.dynamics.pattern, self.plan, transposed)
-
     def run(self, schedule: Schedule, rtol: float, observer: Observer | None = None) -> Trajectory:
         system, comm, started = self.system, self.system.comm, time.perf_counter()
         with np.errstate(all="ignore"), ExitStack() as stack:
-            solver = self.solver()
+            solver = StepSolver(system.layout, system.dynamics.pattern, self.plan)
             stack.enter_context(cleaning_up(solver.destroy))
             if system.E is not None:
                 solver.check_mass(system.dynamics.mass)

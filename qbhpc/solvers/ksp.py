@@ -66,6 +66,7 @@ class LinearSolver:
     Every factorisation is tested on a random right-hand side, because PETSc's own does not pivot and a
     failed KSP does not raise. With `ordered`, the rows are already in a fill-reducing order.
     `approximation` holds the rows of the matrix from which a preconditioner is built.
+    `supernodal` tries the external packages before PETSc's own.
     """
 
     def __init__(
@@ -77,6 +78,7 @@ class LinearSolver:
         iterative: bool,
         ordered: bool = False,
         approximation: Any = None,
+        supernodal: bool = False,
     ) -> None:
         # PETSc 3.18 frees a communicator twice when two SuperLU_DIST factorisations share it.
         layout = RowLayout(layout.comm.Dup(), layout.offsets)
@@ -92,7 +94,7 @@ class LinearSolver:
                 if iterative:
                     self._set_up_multigrid(approximation)
                 else:
-                    self._factorise(rows, ordered)
+                    self._factorise(rows, ordered, supernodal)
                 self.bytes, self.description = self._size(rows), self._describe()
             except PETSc.Error as error:
                 self.destroy()
@@ -212,8 +214,8 @@ class LinearSolver:
                 matrix.destroy()
             self._ksp.setUp()
 
-    def _factorise(self, rows: Any, ordered: bool) -> None:
-        packages = direct_packages(self.layout.comm.size)
+    def _factorise(self, rows: Any, ordered: bool, supernodal: bool) -> None:
+        packages = sorted(direct_packages(self.layout.comm.size), key=lambda name: supernodal and name == "petsc")
         for package in packages:
             cholesky = self.symmetric and package in ("petsc", "mumps")
             for workspace in (None, 100, 400, 1600):
