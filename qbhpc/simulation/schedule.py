@@ -109,6 +109,8 @@ def _landmarks(probes: Array, values: Array) -> Array:
             return probes[corners]
         spans = np.minimum(np.searchsorted(corners, np.arange(len(probes)), side="right"), len(widest)) - 1
         worst = np.flatnonzero(split[spans] & (gaps == widest[spans]))
+        # On the flat top of a pulse all points tie, and only its ends are corners.
+        worst = worst[(np.diff(worst, prepend=-2) > 1) | (np.diff(worst, append=len(probes) + 1) > 1)]
         # On a periodic input the worst point is next to a corner time and again, so wide spans are halved too.
         crowded = split & (np.add.reduceat(gaps > _LANDMARK, corners[:-1]) > 64) & (len(corners) > 8)
         corners = np.unique(np.concatenate([corners, worst, (corners[:-1] + corners[1:])[crowded] // 2]))

@@ -4,6 +4,7 @@ A formula is a number, a name, or a tuple of an operation and its operands, such
 """
 
 import ast
+import math
 import operator
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -41,6 +42,7 @@ _SYMBOLS: dict[type, str] = {
 _SPELLINGS = str.maketrans({"^": "**", "−": "-", "×": "*", "·": "*", "\n": " ", "\r": " ", "\xa0": " "})
 # NumPy's general power is many times slower than a few products.
 _LARGEST_POWER_BY_PRODUCTS = 8
+_NAN, _TRUTH = np.float64("nan"), (np.float64(0), np.float64(1))
 
 
 class Refused(Exception):
@@ -177,6 +179,9 @@ def function_of(formula: Formula, names: Sequence[str]) -> Callable[[Sequence[An
 
 def _chain(tests: list[Any], *values: Any) -> Any:
     """1 where every comparison holds and 0 where not; NaN stays NaN."""
+    if len(tests) == 1 and isinstance(values[0], float) and isinstance(values[1], float):
+        # An integrator asks for one time after another, and NumPy's functions take ten times as long for that.
+        return _NAN if math.isnan(values[0]) or math.isnan(values[1]) else _TRUTH[bool(tests[0](*values))]
     holds = reduce(operator.and_, (test(*pair) for test, pair in zip(tests, pairwise(values), strict=True)))
     undefined = reduce(operator.or_, map(np.isnan, values))
     return np.where(undefined, np.nan, holds)[()]

@@ -48,21 +48,38 @@ def model_of(
         return reduced_model(training, V, W if nested else biorthogonalise(training.system, V, W), nested)[0]
 
 
-def try_models(
-    comm: MPI.Comm, models: Mapping[float, ReducedModel], cases: Sequence[Case], rtol: float, bound: float
-) -> list[Trial]:
-    """The best first, for one model a variant. Those with an error over `bound` are given up. Collective."""
+class Examiner:
+    """Tries models on cases. The case that failed one model is the likeliest to fail the next, so it comes first."""
 
-    def trial(variant: float) -> Trial:
-        rom, worst = models[variant], 0.0
-        for case in cases:
-            worst = max(worst, error_of(rom, case, rtol, bound))
-            if worst > bound:
-                worst = math.inf
+    def __init__(self, comm: MPI.Comm, cases: Sequence[Case], rtol: float) -> None:
+        self._comm, self._rtol = comm, rtol
+        self._cases = sorted(cases, key=lambda case: -case.schedule.peaks.max())
+
+    def trials(self, models: Mapping[float, ReducedModel], bound: float = math.inf, enough: float = 0.0) -> list[Trial]:
+        """The best first, for one model a variant. Collective.
+
+        A model is given up if its error passes `bound`, or that of a stable one before it and `enough`.
+        """
+
+        def trial(variant: float) -> Trial:
+            nonlocal bound
+            rom = models[variant]
+            result = Trial(self._error(rom, max(bound, enough)), rom.order, variant, rom.spectral_abscissa() < 0)
+            bound = min(bound, result.error) if result.stable else bound
+            return result
+
+        return sorted(each_shared(self._comm, trial, list(models)))
+
+    def _error(self, rom: ReducedModel, bound: float) -> float:
+        errors = {}
+        for case in self._cases:
+            errors[case] = error_of(rom, case, self._rtol, bound)
+            if errors[case] > bound or errors[case] == math.inf:
+                errors[case] = math.inf
                 break
-        return Trial(worst, rom.order, variant, rom.spectral_abscissa() < 0)
-
-    return sorted(each_shared(comm, trial, list(models)))
+        worst = max(errors, key=lambda case: errors[case])
+        self._cases.sort(key=lambda case: case is not worst)
+        return errors[worst]
 
 
 def error_of(rom: ReducedModel, case: Case, rtol: float, bound: float = math.inf) -> float:

@@ -10,12 +10,12 @@ from qbhpc.runtime.collective import each_shared
 from qbhpc.runtime.monitor import phase, progress
 from qbhpc.simulation.schedule import Schedule
 from qbhpc.systems.reduced import ReducedModel, leading
-from qbhpc.validation.candidates import Trial, blows_up, error_of, model_of, try_models
+from qbhpc.validation.candidates import Examiner, Trial, blows_up, error_of, model_of
 from qbhpc.validation.cases import Case
 from qbhpc.validation.syllabus import Syllabus
 
-# The scan integrates coarsely, so a model this near the target gets the exact test too.
-_MARGIN = 1.2
+# The scan integrates this much more coarsely, so a model within the margin of the target gets the exact test too.
+_SCAN_COARSENESS, _MARGIN = 10, 1.2
 # A model must meet the target on so many made-up signals that it was not built from.
 _JUDGES = 7
 # And it must stay bounded on so many, for which the full system is not simulated.
@@ -41,12 +41,15 @@ class Search:
         # The given inputs are a fair test of a model that is not built from them, unless a whole range was asked for.
         self.makes_up = family.learns or syllabus.has_range
 
-    def up_to(self, last: int) -> Trial | None:
-        """Go on to this order, and return the first model that meets the target."""
+    def up_to(self, last: int, ceiling: float) -> Trial | None:
+        """Go on to this order, and return the first model that meets the target.
+
+        Of the others, only those with an error below `ceiling` are worth simulating to the end.
+        """
         first = self.highest + 1
         while True:
             lessons = len(self._training.labels)
-            found = self._scan(first, last)
+            found = self._scan(first, last, ceiling)
             if found is not None or not self.family.learns or len(self._training.labels) == lessons:
                 return found
             self.trials = [trial for trial in self.trials if trial.order < first]
@@ -61,42 +64,44 @@ class Search:
     def best(self) -> Trial | None:
         return next(filter(self.acceptable, sorted(self.trials)), None)
 
-    def _scan(self, first: int, last: int) -> Trial | None:
+    def _scan(self, first: int, last: int, ceiling: float) -> Trial | None:
         """Ends early, with None, if the training has grown."""
         family, lessons = self.family, len(self._training.labels)
         largest = {
             one: rom for one in family.variants(last) if (rom := model_of(family, self._training, last, one, True))
         }
         highest = max((rom.order for rom in largest.values()), default=0)
-        # The strongest input is the likeliest to fail a model, which then needs no other.
-        cases = sorted(self._known(), key=lambda case: -case.schedule.peaks.max())
+        # Only a family that can learn from the judges meets them late, to keep them unseen.
+        cases = self._known() if family.learns else self.cases()
+        examiner = Examiner(self._comm, cases, _SCAN_COARSENESS * self._rtol)
         self.exhausted = highest < last
         for order in range(first, highest + 1):
             models = {variant: leading(rom, order) for variant, rom in largest.items() if rom.order >= order}
             before, self.highest = self.best(), order
             with phase("search"):
-                bound = max(before.error, _MARGIN * self._target) if before else math.inf
-                trials = try_models(self._comm, models, cases, 10 * self._rtol, bound)
+                trials = examiner.trials(
+                    models, min(before.error, ceiling) if before else ceiling, _MARGIN * self._target
+                )
                 self.trials += trials
                 if (best := self.best()) is not None and best != before:
                     progress(f"{family.method}, order {order}: error {best.error:.1e}", order / last)
             for trial in sorted(trials, key=lambda trial: not trial.stable):
                 if trial.error <= _MARGIN * self._target and self.acceptable(trial):
                     self.trials.remove(trial)
-                    self.trials.append(exact := self._examine(trial, cases))
+                    self.trials.append(exact := self._examine(trial))
                     if exact.error <= self._target and self.acceptable(exact):
                         return exact
                     if family.learns and len(self._training.labels) > lessons:
                         return None
         return None
 
-    def _examine(self, trial: Trial, cases: list[Case]) -> Trial:
+    def _examine(self, trial: Trial) -> Trial:
         """Test the very model that would be returned, and learn from the signals that it fails."""
         self.family.refine(trial.order, trial.variant)
         rom = model_of(self.family, self._training, trial.order, trial.variant)
         if rom is None or rom.order < trial.order:
             return trial._replace(error=math.inf)
-        error = max(self._errors(rom, cases))
+        error = max(self._errors(rom, self._known()))
         if error <= self._target and self.makes_up:
             judges = self._judges()
             errors = dict(zip((case.schedule for case in judges), self._errors(rom, judges), strict=True))

@@ -30,10 +30,12 @@ from qbhpc.validation.target import DEFAULT_MAX_ORDER, SEARCHED_METHODS, check_t
 
 # The families are searched through this many more orders at a time, as high orders cost most.
 _STAGE = 20
+# If the target is missed, the best model is kept only if its error is below this.
+_USELESS = 1.0
 
 
 class TargetMissed(NumericalError):
-    """`best` is the Reduction that came nearest, or None if every model blew up."""
+    """`best` is the Reduction that came nearest, or None if no model was of any use."""
 
     def __init__(self, message: str, best: Reduction | None = None) -> None:
         super().__init__(message)
@@ -143,7 +145,7 @@ def _smallest(searches: list[Search], max_order: int) -> tuple[tuple[Search, Tri
             if search.family.method in failures or search.exhausted:
                 continue
             try:
-                trial = search.up_to(last)
+                trial = search.up_to(last, _USELESS if found is None else 0.0)
             except (NumericalError, InputError) as error:
                 progress(f"{search.family.method} gives no model: {str(error).splitlines()[0]}")
                 # Without its traceback, which would keep the PETSc objects of the failed work alive.
@@ -182,7 +184,7 @@ def _shortfall(searches: list[Search], failures: dict[str, Exception], target: f
         if method in failures:
             text += f"{method} failed: {str(failures[method]).splitlines()[0]} "
         elif best is None:
-            text += f"With {method}, every model blows up or is not stable at the origin. "
+            text += f"With {method}, every model blows up, has an error above 1, or is not stable at the origin. "
         else:
             flags = f"--order {best.order} --scaling {best.variant:g}" if method == "bt" else f"order {best.order}"
             text += f"With {method}, the best has the error {best.error:.2e}: {flags}. "

@@ -1,6 +1,5 @@
 """The methods that are built from simulations, at an order that the user gives."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,7 +13,7 @@ from qbhpc.reductors.trajectories import TrajectoryFamily
 from qbhpc.runtime.monitor import monitored
 from qbhpc.solvers.options import SolverOptions
 from qbhpc.systems.qbsystem import QBSystem, unwrap
-from qbhpc.validation.candidates import model_of, try_models
+from qbhpc.validation.candidates import Examiner, model_of
 from qbhpc.validation.cases import validated
 from qbhpc.validation.syllabus import HELD_OUT, Syllabus
 
@@ -74,7 +73,7 @@ def _trained(balanced: bool, goal: Goal, syllabus: Syllabus) -> Reduction:
         cases = syllabus.cases([*training.learnt, *held_out], training, independent=not others)
         if others:
             models = {one: rom for one in (variant, *others) if (rom := model_of(family, training, order, one))}
-            trials = try_models(system.comm, models, cases, experiments.rtol, math.inf)
+            trials = Examiner(system.comm, cases, experiments.rtol).trials(models)
             variant = trials[0].variant if trials else variant
         # Only an order that was asked for is worth a warning if there are fewer states.
         order = goal.order or max(1, min(order, len(family.singular_values(variant))))

@@ -219,3 +219,10 @@ def test_a_comparison_has_each_outputs_error_and_refuses_different_runs():
     assert comparison.error == comparison.errors[2]
     with pytest.raises(qbhpc.InputError, match="different inputs"):
         qbhpc.compare(full=full, reduced=simulate("reduced", "2*t", 1.0, A=[[-1]], C=[[1], [2], [0]]))
+
+
+@both_on_one_rank
+def test_the_flat_top_of_a_pulse_takes_few_steps(kind):
+    run = simulate(kind, "(t>2.175)-(t>8.425)", 10.0, A=[[-1]])
+    assert_allclose(run.y[-1, 0], -np.expm1(-6.25) * np.exp(-1.575), rtol=1e-4)
+    assert run.steps < 600

@@ -1,7 +1,7 @@
 """Nonlinear test problems as a user would store them, each with its equation written out for SciPy."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
@@ -199,3 +199,82 @@ def errors_on_tests(name, rom):
     problem = SIX[name]()
     runs = (qbhpc.simulate_rom(rom, u, problem.t_end, rtol=1e-9) for u in problem.tests)
     return [problem.error(run.y, reference(name, k)) for k, run in enumerate(runs)]
+
+
+def fisher(k=300):
+    """A population that invades from the left end, where it is fed. The empty state is unstable."""
+    A = 0.01 * insulated(k, 1)
+    return Problem(
+        {"A": A, "B": k * unit(k, 0), "C": unit(k, k // 4, k // 2).T},
+        "x*(1-x)",
+        lambda x: x * (1 - x),
+        lambda x: sp.diags(1 - 2 * x),
+        6.0,
+        [(0.01, 0.2)],
+        tests=["0.1+0.08*sin(2*t)", "0.02+0.15*t*exp(1-t)"],
+    )
+
+
+def reactor(k=200):
+    """A cooled tube with an exothermic reaction: concentration, then temperature. The input heats the inlet."""
+    one, flow = sp.identity(k), k * sp.diags([1.0, -1.0], [-1, 0], (k, k)) + insulated(k, 1) / 5
+    Sc, St, F = (
+        sp.hstack([one, 0 * one]).tocsr(),
+        sp.hstack([0 * one, one]).tocsr(),
+        sp.vstack([-0.1 * one, 0.05 * one]),
+    )
+    feed = k * unit(2 * k, 0)[:, 0]
+
+    def rate(x):
+        return np.exp(25 - 25 / (1 + x[k:]))
+
+    return Problem(
+        {
+            "A": sp.block_diag([flow, flow - 2.5 * one], "csr"),
+            "B": k * unit(2 * k, k),
+            "C": unit(2 * k, k - 1, 2 * k - 1).T,
+            "x0": np.repeat([1.0, 0.0], k),
+            **{"F": F.tocsr(), "Sc": Sc, "St": St, "feed": feed},
+        },
+        "feed+F@((Sc@x)*exp(25-25/(1+St@x)))",
+        lambda x: feed + F @ (x[:k] * rate(x)),
+        lambda x: F @ (sp.diags(rate(x)) @ Sc + sp.diags(x[:k] * rate(x) * 25 / (1 + x[k:]) ** 2) @ St),
+        5.0,
+        [(-0.05, 0.15)],
+        tests=["0.05+0.09*sin(3*t)", "0.14*t*exp(1-t)"],
+    )
+
+
+def porous(k=300):
+    """A wall whose conductivity 0.05 e^T grows with its temperature, with a heat flux at each face."""
+    G, mean = (sp.diags(weights, [0, 1], (k - 1, k)).tocsr() for weights in ([-1.0 * k, k], [0.5, 0.5]))
+    return Problem(
+        {"A": -0.5 * sp.identity(k), "B": k * unit(k, 0, k - 1), "C": unit(k, k // 3).T, "G": G, "P": mean},
+        "-0.05*G.T@(exp(P@x)*(G@x))",
+        lambda x: -0.05 * G.T @ (np.exp(mean @ x) * (G @ x)),
+        lambda x: -0.05 * G.T @ sp.diags(np.exp(mean @ x)) @ (G + sp.diags(G @ x) @ mean),
+        8.0,
+        [(0, 1), (-0.1, 0.3)],
+        tests=[["0.5+0.5*sin(t)", "0.1+0.2*cos(3*t)"], ["t*exp(1-t)", "0.25*sin(t/3)"]],
+    )
+
+
+FURTHER = {make.__name__: make for make in (fisher, reactor, porous)}
+
+
+def many_inputs(k=20):
+    """Burgers with six heated patches and four observed ones."""
+    problem, points = burgers(k), np.arange(1, k + 1) / (k + 1)
+
+    def patch(x, y):
+        return np.kron(*(np.exp(-(((points - centre) / 0.08) ** 2)) for centre in (x, y)))
+
+    B = np.column_stack([10 * patch(x, y) for x in (0.2, 0.5, 0.8) for y in (0.25, 0.7)])
+    C = np.array([patch(x, y) for x in (0.35, 0.65) for y in (0.4, 0.85)]) / k
+    return replace(
+        problem,
+        variables={**problem.variables, "B": B, "C": C},
+        ranges=[(-0.5, 0.5)] * 6,
+        training=[[f"0.5*(1-exp(-t*t))*sin({0.6 * j:g}*t+{j})" for j in range(1, 7)]],
+        tests=[[f"0.5*(1-exp(-t*t))*cos({0.9 * (7 - j):g}*t-{j * j})" for j in range(1, 7)]],
+    )

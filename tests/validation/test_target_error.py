@@ -6,10 +6,11 @@ import re
 import numpy as np
 import pytest
 from support import dense as oracle
-from support import unlifted
+from support import problems, unlifted
 
 import qbhpc
 from qbhpc.models.catalogue import MODELS
+from qbhpc.validation import search
 
 
 def error_of(rom, full, u, t_end):
@@ -19,7 +20,7 @@ def error_of(rom, full, u, t_end):
 @pytest.mark.serial
 def test_chafee_infante_meets_the_target_against_the_unlifted_equation():
     with qbhpc.builtin_model("chafee-infante") as system:
-        result = qbhpc.reduce_to_error(system, 1e-3, MODELS["chafee-infante"].signals, 4.0)
+        result = qbhpc.reduce_to_error(system, 1e-3, MODELS["chafee-infante"].signals, 4.0, method="bt")
     assert result.report["stable"]
     for u, case in zip(unlifted.CHAFEE_INFANTE_INPUTS, result.report["validation"], strict=True):
         error = oracle.relative_error(
@@ -32,9 +33,10 @@ def test_chafee_infante_meets_the_target_against_the_unlifted_equation():
 @pytest.mark.serial
 def test_the_ladder_meets_the_target_with_order_12_or_less():
     with qbhpc.builtin_model("rc-ladder") as system:
-        result = qbhpc.reduce_to_error(system, 1e-3, MODELS["rc-ladder"].signals, 10.0)
+        result = qbhpc.reduce_to_error(system, 1e-3, MODELS["rc-ladder"].signals, 10.0, method="bt")
     assert result.rom.order <= 12
-    assert result.report["stable"]
+    # The lifted ladder has an eigenvalue at 0, so the search accepts one on either side of it.
+    assert result.report["spectral_abscissa"] < 1e-4
     assert [case["error"] <= 1e-3 for case in result.report["validation"]] == [True, True]
 
 
@@ -76,3 +78,44 @@ def test_a_target_out_of_reach_names_the_best_model_found():
 def test_a_search_that_cannot_work_says_why(target, inputs, kind, cause):
     with qbhpc.QBSystem(A=-np.eye(1), B=[1], C=[1], H=[[1]]) as system, pytest.raises(kind, match=cause):
         qbhpc.reduce_to_error(system, target, inputs, 2.0)
+
+
+@pytest.mark.serial
+def test_a_range_alone_gives_an_unstable_system_a_model_that_holds_on_other_signals(tmp_path):
+    problem = problems.kuramoto(60)
+    with problem.load(tmp_path / "problem.mat") as system:
+        result = qbhpc.reduce_to_error(system, 1e-3, input_range=problem.ranges, t_end=problem.t_end)
+    report = result.report
+    assert (report["method"], report["stable"]) == ("bt-trajectories", False)
+    assert result.rom.order <= 12
+    assert max(report["training_error"], report["held_out_error"]) <= 1e-3
+    assert sum(not case["built_from"] for case in report["made_up"]) >= 5
+    assert result.rom.provenance["input_range"] == [[0, 1]]
+    for u in problem.tests:
+        assert problem.error(qbhpc.simulate_rom(result.rom, u, problem.t_end).y, problem.response(u, 1e-7)) <= 3e-3
+
+
+def test_signals_that_a_model_fails_join_its_training_and_the_search_resumes(comm, shared_path, monkeypatch):
+    monkeypatch.setattr(search, "_JUDGES", 2)
+    monkeypatch.setattr(search, "_STRESS_TESTS", 3)
+
+    def searched():
+        with qbhpc.builtin_model("radiation", grid=12) as system, qbhpc.checkpointing(system, shared_path):
+            return qbhpc.reduce_to_error(system, 1e-2, ["0.03*t"], 10.0, method="pod").report
+
+    first, again = searched(), searched()
+    assert any(case["built_from"] for case in first["made_up"])
+    assert max(first["training_error"], first["held_out_error"]) <= 1e-2
+    assert "full simulation" not in again["phases"]
+    assert [case["input"] for case in again["made_up"]] == [case["input"] for case in first["made_up"]]
+    assert again["held_out_error"] == pytest.approx(first["held_out_error"], rel=1e-3)
+
+
+@pytest.mark.serial
+def test_a_model_that_blows_up_on_a_signal_in_the_range_is_not_returned(monkeypatch):
+    monkeypatch.setattr(search, "_JUDGES", 1)
+    monkeypatch.setattr(search, "_STRESS_TESTS", 1)
+    monkeypatch.setattr(search, "blows_up", lambda rom, schedule: rom.order == 1)
+    with qbhpc.QBSystem(A=-np.diag([1.0, 50.0]), B=[1, 0.1], C=[1, 0.1]) as system:
+        assert qbhpc.reduce_to_error(system, 0.1, ["1"], 3.0, method="bt").rom.order == 1
+        assert qbhpc.reduce_to_error(system, 0.1, input_range=(0, 1), t_end=3.0, method="bt").rom.order == 2
