@@ -1,4 +1,4 @@
-"""Distributed model reduction for quadratic-bilinear systems.
+"""Distributed model reduction for nonlinear systems.
 
 The names in `__all__` are the public interface; every submodule is private. They are imported on first
 use, so that reduced models can be loaded and simulated where there is no MPI or PETSc.

@@ -1,4 +1,4 @@
-"""Reduce a quadratic-bilinear system. With no system named, the paper's Chafee-Infante example."""
+"""Reduce a nonlinear system. With no system named, the paper's Chafee-Infante example."""
 
 import sys
 from collections.abc import Sequence

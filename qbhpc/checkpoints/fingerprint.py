@@ -8,7 +8,8 @@ import numpy as np
 
 from qbhpc.runtime.arrays import Array
 from qbhpc.systems.full import FullSystem
-from qbhpc.systems.parts import formulas_of, matrices_in_user_order
+from qbhpc.systems.parts import matrices_in_user_order
+from qbhpc.terms.stored import records_of
 
 _MULTIPLIER, _HALF = np.uint64(0xD6E8FEB86659FD93), np.uint64(32)
 
@@ -28,8 +29,8 @@ def fingerprint(system: FullSystem) -> dict[str, Any]:
         mine = (int(keys.sum()), float((weights * np.log2(np.abs(values[values != 0]))).sum()), len(keys))
         hashes, mixtures, counts = zip(*system.comm.allgather(mine), strict=True)
         result[name] = [f"{sum(hashes) % 2**64:016x}", sum(mixtures), sum(counts)]
-    if system.terms:
-        result["terms"] = [f"{zlib.crc32(chr(10).join(formulas_of(system)).encode()):08x}", 0.0, 0]
+    if formulas := " ".join(record["formula"] for record in records_of(system.terms)):
+        result["terms"] = [f"{zlib.crc32(formulas.encode()):08x}", 0.0, 0]
     return result
 
 

@@ -1,42 +1,74 @@
 """`reduce --dry-run`: everything that can refuse a system before the long work, and a memory estimate."""
 
 import argparse
+from typing import Any
 
+from qbhpc.cli.method_arguments import TRAINED
 from qbhpc.cli.solver_arguments import solver_options
 from qbhpc.cli.summary import describe_system
 from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_ORDER
+from qbhpc.gramians.trajectories import Training
 from qbhpc.lyapunov.cycles import shift_cycles
 from qbhpc.lyapunov.limits import DEFAULT_MAX_STEPS
 from qbhpc.reductors.reduction import sizes_of
-from qbhpc.reductors.sizing import estimate_memory
-from qbhpc.runtime.collective import maximum
+from qbhpc.reductors.sizing import MemoryEstimate, estimate_memory, estimate_trajectory_memory
+from qbhpc.runtime.collective import cleaning_up, maximum
 from qbhpc.runtime.monitor import monitored
+from qbhpc.simulation.experiments import Experiments
+from qbhpc.solvers.steps import StepSolver
 from qbhpc.systems.expansion import expansion
 from qbhpc.systems.full import FullSystem
+from qbhpc.validation.syllabus import Syllabus
 
 
-def dry_run(system: FullSystem, options: argparse.Namespace) -> str:
-    """The text to print. Collective."""
-    comm, solver = system.comm, solver_options(options)
-    with (
-        monitored(comm) as monitor,
-        expansion(system, 3) as expanded,
-        shift_cycles(expanded, options.shift, solver, DEFAULT_ACCURACY, DEFAULT_MAX_STEPS) as cycles,
-    ):
+def dry_run(system: FullSystem, options: argparse.Namespace, signals: dict[str, Any]) -> str:
+    """The text to print. `signals` are the library's arguments that give inputs. Collective."""
+    comm = system.comm
+    searches_trajectories = options.target_error is not None and not {"method", "scaling"} & set(options.method_flags)
+    method = "bt-trajectories" if options.method in TRAINED or searches_trajectories else "bt"
+    with monitored(comm) as monitor:
         idle = int(maximum(comm, monitor.idle_memory))
+        experiments = Syllabus(system, **signals, options=solver_options(options)).experiments
+        # This refuses a term that must be sampled if there are no inputs.
+        Training(experiments)
+        estimate, solves = (
+            _for_gramians(system, options, idle) if method == "bt" else _for_trajectories(experiments, idle)
+        )
+    lines = [
+        f"{system.name}: {system.n:,} states, {system.inputs} input(s), {system.outputs} output(s). No fault found.",
+        *describe_system(sizes_of(system)),
+        *solves,
+        f"  memory a rank      for --method {method}; rough, so ask for twice as much",
+    ]
+    for ranks in sorted({comm.size, 1, 4, 16, 64, 256}):
+        mark = "  (this run)" * (ranks == comm.size)
+        lines.append(f"    {ranks:>5} rank(s) {estimate.per_rank(ranks) / 1e6:>9,.0f} MB{mark}")
+    return "\n".join(lines)
+
+
+def _for_gramians(system: FullSystem, options: argparse.Namespace, idle: int) -> tuple[MemoryEstimate, list[str]]:
+    with (
+        expansion(system, 3) as expanded,
+        shift_cycles(expanded, options.shift, solver_options(options), DEFAULT_ACCURACY, DEFAULT_MAX_STEPS) as cycles,
+    ):
         estimate, plan = (
             estimate_memory(expanded, cycles, options.order or DEFAULT_ORDER, idle),
             cycles.solver.summary(),
         )
     slowest, fastest = abs(cycles.spectrum.slowest), abs(cycles.spectrum.fastest)
-    lines = [
-        f"{system.name}: {system.n:,} states, {system.inputs} input(s), {system.outputs} output(s). No fault found.",
+    return estimate, [
         f"  eigenvalues        from about {slowest:.2g} to {fastest:.2g} in magnitude",
         f"  shifted solves     {plan['kind']}, {plan['groups']} group(s), {estimate.per_shift / 1e6:,.0f} MB a shift",
-        "  memory a rank      for --method bt; rough, so ask for twice as much",
     ]
-    lines[1:1] = describe_system(sizes_of(system))
-    for ranks in sorted({comm.size, 1, 4, 16, 64, 256}):
-        mark = "  (this run)" * (ranks == comm.size)
-        lines.append(f"    {ranks:>5} rank(s) {estimate.per_rank(ranks) / 1e6:>9,.0f} MB{mark}")
-    return "\n".join(lines)
+
+
+def _for_trajectories(experiments: Experiments, idle: int) -> tuple[MemoryEstimate, list[str]]:
+    """These need no stable A, and so no spectrum."""
+    system, plan = experiments.system, experiments.plan
+    if system.E is not None:
+        solver = StepSolver(system.layout, system.dynamics.pattern, plan)
+        with cleaning_up(solver.destroy):
+            solver.check_mass(system.dynamics.mass)
+    estimate, groups = estimate_trajectory_memory(experiments, idle), min(plan.groups, len(experiments.schedules))
+    kind = "iterative" if plan.iterative else "direct"
+    return estimate, [f"  simulations        {kind}, {groups} group(s), {estimate.per_shift / 1e6:,.0f} MB a solver"]

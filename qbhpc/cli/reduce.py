@@ -57,8 +57,7 @@ def run(options: argparse.Namespace) -> None:
     with monitored(MPI.COMM_WORLD), open_system(options) as system:
         check_outputs(options, system.name)
         if options.dry_run:
-            signal_arguments(system, options)
-            text = dry_run(unwrap(system), options)
+            text = dry_run(unwrap(system), options, signal_arguments(system, options))
             return say(text) if speaks else None
         try:
             with checkpoints(options, system):
@@ -81,4 +80,7 @@ def _save_best_model(options: argparse.Namespace, system: "QBSystem", error: Num
                 setattr(options, name, str(Path(path).with_stem(Path(path).stem + "-missed-target")))
         write_outputs(options, system, best)
         write_plot(options, system, best)
-        raise NumericalError(f"{error}\nThe best model, of order {best.rom.order}, is in {options.output}.")
+        worst = max(float(best.report[key] or 0) for key in ("training_error", "held_out_error"))
+        raise NumericalError(
+            f"{error}\nThe best model, of order {best.rom.order}, is in {options.output}. Its error is {worst:.2e}."
+        )

@@ -71,9 +71,11 @@ def _validation(report: dict[str, Any]) -> list[str]:
             lines.append(
                 f"  {name.replace('_', '-') + ' error':<19}{outcome} on {count} signal(s) that it {which} built from"
             )
-    if made_up and "input_range" in report:
+    if (given or made_up) and report["input_range"] is None:
+        lines.append("  validated range    none: the error is too large")
+    elif made_up:
         lines.append(f"  validated range    {' '.join(f'{low:.4g}:{high:.4g}' for low, high in report['input_range'])}")
-    elif given:
+    if given and not made_up:
         advice = "; test others with --check-input" if not any(case["independent"] for case in given) else ""
         lines.append(f"{'':21}The errors hold for these inputs only{advice}.")
     return lines

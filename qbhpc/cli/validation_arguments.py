@@ -123,7 +123,8 @@ def reduce_and_validate(
     # A simulation that fails must not cost the model.
     save(result)
     schedules = [*syllabus.given, *syllabus.unseen(None, HELD_OUT * syllabus.has_range), *syllabus.checks]
-    cases = syllabus.cases(schedules, None, independent=True)
+    sampled_along = [one.key for one in syllabus.experiments.schedules] if unwrap(system).needs_sampling else []
+    cases = syllabus.cases(schedules, sampled_along, independent=True)
     return validated(syllabus.experiments, result, cases, syllabus.ranges if syllabus.has_range else None)
 
 

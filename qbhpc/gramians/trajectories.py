@@ -6,7 +6,6 @@ Q(t) is the observability Gramian of the linearisation along a run, from `simula
 so each run is divided by the size of its output, and in Q(t) each output by its own size. A need not be stable.
 """
 
-import hashlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,7 +21,7 @@ from qbhpc.runtime.errors import InputError
 from qbhpc.runtime.monitor import phase, progress
 from qbhpc.simulation.adjoint import STEPS, backward_sweep
 from qbhpc.simulation.ensemble import share_out
-from qbhpc.simulation.experiments import Experiments, key_of
+from qbhpc.simulation.experiments import Experiments, digest
 from qbhpc.simulation.full import Simulator
 from qbhpc.simulation.schedule import Schedule
 from qbhpc.simulation.trajectory import Trajectory
@@ -46,11 +45,10 @@ class Training:
         self.X = SimulatedFactor(self.system.layout, self._tolerance)
         self.learnt: list[Schedule] = []
         # The key and the label of each run in Z, in order. After a resume these are more than `learnt`.
-        self._runs: dict[str, str] = {}
+        self.runs: dict[str, str] = {}
+        self.name = digest(experiments.setting, [one.key for one in experiments.schedules], purpose)
         if experiments.schedules:
-            first = hashlib.sha256(" ".join(map(key_of, experiments.schedules)).encode()).hexdigest()[:16]
-            name = f"{'trajectories' if adjoint else 'snapshots'} of {first}, tolerance {experiments.rtol!r}{purpose}"
-            track(name, self, self.system)
+            track(f"{'trajectories' if adjoint else 'snapshots'} {self.name}", self, self.system)
         elif self.system.needs_sampling:
             term = next(term for term in self.system.terms if term.needs_sampling)
             raise InputError(
@@ -58,39 +56,34 @@ class Training:
                 "sample it along simulations. Give typical inputs with --input or --input-range, and --t-end."
             )
 
-    @property
-    def labels(self) -> list[str]:
-        """Those of all inputs in the Gramians."""
-        return list(self._runs.values())
-
     def learn(self, schedules: Sequence[Schedule]) -> None:
         """Add the inputs that are new."""
-        known = {key_of(one): one for one in (*self.learnt, *schedules)}
-        if new := [one for key, one in known.items() if key not in self._runs]:
+        known = {one.key: one for one in (*self.learnt, *schedules)}
+        if new := [one for key, one in known.items() if key not in self.runs]:
             plan = self.experiments.plan
             with phase("trajectories" if self._adjoint else "full simulation"):
                 share_out(self.system, plan, new, self._sweep, self._take)
-        self.learnt = [known[key] for key in self._runs if key in known]
+        self.learnt = [known[key] for key in self.runs if key in known]
 
     def parts(self) -> tuple[Part, Part]:
         """Z and X, as means over the runs."""
-        weight = len(self._runs) ** -0.5
+        weight = len(self.runs) ** -0.5
         return Part(self.Z, self.Z.dropped, weight), Part(self.X, self.X.dropped, weight)
 
     def reduced_states(self, W: Array) -> list[tuple[Array, Array]]:
         """For each run that is `learnt`, Wᵀ E (x − x₀) and the inputs, one row a time."""
         EtW = W if self.system.E is None else SparseOperator.of(self.system.E, transposed=True) @ W
-        runs = dict(zip(self._runs, np.split(self.Z.coefficients.T @ self.Z.inner(EtW), len(self._runs)), strict=True))
-        return [(runs[key_of(one)], one.u) for one in self.learnt]
+        runs = dict(zip(self.runs, np.split(self.Z.coefficients.T @ self.Z.inner(EtW), len(self.runs)), strict=True))
+        return [(runs[one.key], one.u) for one in self.learnt]
 
     def saved(self) -> Any:
         # Only sampling tells the snapshots apart.
         coefficients = self.Z.coefficients if self.system.needs_sampling else self.Z.coefficients[:, :0]
         factors = {"Z": factor_record(self.Z), "X": factor_record(self.X), "coefficients": coefficients.tolist()}
-        return {"runs": [*map(list, self._runs.items())], **factors}
+        return {"runs": [*map(list, self.runs.items())], **factors}
 
     def restore(self, state: Any) -> None:
-        self._runs = dict(state["runs"])
+        self.runs = dict(state["runs"])
         restore_factor(self.Z, state["Z"])
         restore_factor(self.X, state["X"])
         self.Z.coefficients = np.array(state["coefficients"], ndmin=2) if self.Z.width else np.zeros((0, 0))
@@ -124,10 +117,10 @@ class Training:
     def _take(self, schedule: Schedule, result: tuple[Trajectory, Array], blocks: list[Array]) -> None:
         (run, coefficients), (Z, X) = result, blocks
         self.experiments.record(schedule, run)
-        size = np.linalg.norm(run.y - run.y0)
+        size = np.linalg.norm(run.y - run.y0) or 1.0
         self.Z.extend(Z / size, coefficients * size)
         self.X.add(X.copy())
         # After each run, so that the result does not depend on how many groups there are.
         self.Z.compress()
         self.X.compress()
-        self._runs[key_of(schedule)] = schedule.signal.label
+        self.runs[schedule.key] = schedule.signal.label

@@ -32,9 +32,9 @@ if TYPE_CHECKING:
 
 FORMATS = ("hdf5", "mat", "npz", "mtx", "petsc")
 _BY_SUFFIX = {".h5": "hdf5", ".hdf5": "hdf5", ".mat": "mat", ".npz": "npz", ".petsc": "petsc", ".mtx": "mtx", "": "mtx"}
-_OWN_FILE = re.compile(
-    r"([ABCDEH]|H_entries|N\d+|[xuf]0|term\d+_\w+|gramian_shift|format_version)\.(mtx|petsc)|terms\.txt"
-)
+_OWN_FILE = re.compile(r"([ABCDEH]|H_entries|N\d+|gramian_shift|format_version)\.(mtx|petsc)")
+# Users have files of these names too, so they are qbhpc's only beside its terms.
+_OWN_FILE_OF_VERSION_2 = re.compile(r"([xuf]0|term\d+_\w+)\.(mtx|petsc)|terms\.txt")
 _LARGEST_MATLAB_VARIABLE = 2**31
 
 
@@ -53,7 +53,9 @@ def check_export_path(path: str | Path, format: str | None = None) -> str:
     if not path.is_dir():
         raise InputError(f"cannot write {path}: this format is a folder, but that is a file.")
     check_writable(path / "A")
-    if path.samefile(Path.cwd()) or not all(_OWN_FILE.fullmatch(file.name) for file in path.iterdir()):
+    exported = (path / TERMS_FILE).exists() and any(path.glob("format_version.*"))
+    others = [file.name for file in path.iterdir() if not _OWN_FILE.fullmatch(file.name)]
+    if path.samefile(Path.cwd()) or not all(exported and _OWN_FILE_OF_VERSION_2.fullmatch(name) for name in others):
         raise InputError(f"cannot write {path}: the folder would be replaced, but has other uses. Name a new one.")
     return format
 
@@ -66,13 +68,13 @@ def save_system(system: "QBSystem", path: str | Path, *, format: str | None = No
     """
     from qbhpc.io.parallel import write_parallel
     from qbhpc.runtime.collective import on_root
-    from qbhpc.systems.parts import formulas_of
     from qbhpc.systems.qbsystem import unwrap
+    from qbhpc.terms.stored import records_of
 
     full, path = unwrap(system), Path(path)
     format = on_root(full.comm, check_export_path, path, format)
     shapes, local = _rows(full, format)
-    terms = None if full.is_quadratic_bilinear else json.dumps(formulas_of(full))
+    terms = None if full.is_quadratic_bilinear else json.dumps(records_of(full.terms))
 
     def write(arrays: dict[str, Pieces]) -> None:
         if format == "hdf5":

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from qbhpc.io.hdf5 import SIGNATURE, check_stored, member, open_hdf5, text_attribute
 from qbhpc.io.pieces import Pieces
 from qbhpc.io.reading import MOST_INPUTS, check_shape, check_version, reading, require
-from qbhpc.io.stored_terms import parse_terms
+from qbhpc.io.stored_terms import parse_records
 from qbhpc.linalg.entries import Entries
 from qbhpc.linalg.layout import RowLayout
 from qbhpc.runtime.collective import collectively
@@ -41,8 +41,8 @@ def read_parallel(path: Path, comm: MPI.Comm) -> FullSystem:
         check_shape(n, n)
         require(0 < inputs <= MOST_INPUTS and 0 < outputs <= MOST_INPUTS, "it claims too many inputs or outputs")
         widths = {"A": n, "E": n, "H": n * n, "B": inputs, "Ct": outputs, **{f"N{k + 1}": n for k in range(inputs)}}
-        formulas, operands = parse_terms(_dataset(file, "terms", (), "S")[()].decode()) if version > 1 else ({}, [])
-        shapes = {name: (n, width) for name, width in {**widths, "x0": 1}.items()}
+        records, operands = parse_records(_dataset(file, "terms", (), "S")[()].decode()) if version > 1 else ([], [])
+        shapes = {name: (n, width) for name, width in {**widths, "x0": 1, "f0": 1}.items()}
         shapes.update({name: _shape(member(file, name)) for name in operands})
         # Listed, so that damage cannot make a matrix go missing unnoticed.
         names = text_attribute(file, "matrices").split()
@@ -51,7 +51,7 @@ def read_parallel(path: Path, comm: MPI.Comm) -> FullSystem:
         u0 = _dataset(file, "u0", (inputs,), "f")[()] if version > 1 else None
         D, shift = _dataset(file, "D", (outputs, inputs), "f")[()], float(file.attrs["gramian_shift"])
     progress(f"{path}: each rank read its rows of {', '.join(names)}")
-    system = from_parts(parts, formulas, comm, D=D, u0=u0, name=path.stem, shift=shift)
+    system = from_parts(parts, records, comm, D=D, u0=u0, name=path.stem, shift=shift)
     return replace(system, source={"file": str(path)})
 
 

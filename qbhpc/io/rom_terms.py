@@ -8,10 +8,9 @@ import numpy as np
 from qbhpc.io.reading import Variables, require
 from qbhpc.runtime.arrays import Array
 from qbhpc.systems.reduced import ReducedModel
-from qbhpc.terms.formulas import names_in, text_of
-from qbhpc.terms.pointwise import Pointwise, numbered
+from qbhpc.terms.formulas import text_of
+from qbhpc.terms.pointwise import Pointwise, parse_stored
 from qbhpc.terms.reduced import PolynomialTerm, ReducedTerm, SampledTerm
-from qbhpc.terms.term import parse_term
 
 _VECTORS = ("constant", "y0", "u0")
 
@@ -56,13 +55,11 @@ def version_2_fields(variables: Variables, order: int, inputs: int) -> dict[str,
     formulas = json.loads(variables["terms"]())
     require(isinstance(formulas, list), "its terms are not a list of formulas")
     for k, text in enumerate(formulas, 1):
-        F, formula = array(f"term{k}_F", order, -1), parse_term(text, stored=True)
-        require("@" not in text and ".T" not in text, "a term is not elementwise")
-        names, points = names_in(formula), F.shape[1]
-        s, c = (numbered(letter, sum(name[0] == letter for name in names)) for letter in "sc")
-        require(set(names) <= {*s, *c, *numbered("u", inputs)}, "a term has an unknown name")
+        F, (formula, s, c) = array(f"term{k}_F", order, -1), parse_stored(text)
+        points = F.shape[1]
         S = np.array([array(f"term{k}_{name.upper()}", points, order) for name in s]).reshape(len(s), points, order)
         s0 = np.array([array(f"term{k}_{name}_0", points) for name in s]).reshape(len(s), points)
         function = Pointwise(formula, len(s), [array(f"term{k}_{name}", points) for name in c])
+        require(max(function.inputs, default=0) < inputs, "a term has an input that the model lacks")
         terms.append(SampledTerm(F, S, s0, function))
     return {**{name: array(name, -1) for name in _VECTORS}, "terms": tuple(terms)}

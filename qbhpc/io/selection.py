@@ -70,11 +70,18 @@ def select(source: Source, mapping: dict[str, list[Summand]], terms: Sequence[Te
         names = [name for name in candidates[role] if not _is_parameter(source, role, name, candidates[role], parts)]
         if len(names) > 1:
             raise InputError(f"{source.path} has {' and '.join(names)}. Say which is {role}: --map {role}={names[0]}")
+        if names and role[0] in "DHN" and names[0] in operands.values():
+            raise InputError(
+                f"{names[0]} is used in a term, but by its name it is also the system's {role}. "
+                f"Add --map {role}=none if it is not, or --map {role}={names[0]} if it is."
+            )
         if names:
             parts[role] = [Summand(names[0])]
     dropped = {role for role, summands in parts.items() if not summands}
     parts = {role: parts[role] for role in sorted(parts, key=lambda role: (role[0], len(role), role)) if parts[role]}
-    used = {term.variable for summands in parts.values() for term in summands} | {*operands.values(), *own}
+    used = {term.variable for summands in parts.values() for term in summands} | set(own)
+    # A term that names x0 does not make the system start there.
+    used |= {name for name in operands.values() if role_of(_short(name)) != "x0"}
     ignored = [name for name in source.variables if name not in used and name not in _BOOKKEEPING]
     _check_complete(source, parts, ignored)
     # The members of other structs belong to other things.

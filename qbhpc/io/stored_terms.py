@@ -1,7 +1,4 @@
-"""What version 2 of an exported system adds: the text `terms`, the matrices that it names, x0 and u0.
-
-`terms` is a JSON object. Its keys are formulas in the file's variables, and its values the user's own, for messages.
-"""
+"""Version 2 of an exported system adds `terms`, a JSON list of `terms.stored.Record`s, their parts, x0, u0, f0."""
 
 import json
 from dataclasses import dataclass, field
@@ -9,27 +6,24 @@ from typing import Any
 
 from qbhpc.io.reading import Unreadable, check_version, dense, reading, require
 from qbhpc.io.sources import Source
-from qbhpc.terms.formulas import CONSTANTS
-from qbhpc.terms.term import operand_names, parse_term
+from qbhpc.terms.stored import Record, part_names
 
 
-def parse_terms(text: Any) -> tuple[dict[str, str], list[str]]:
-    """The formulas, and the names in them."""
-    require(isinstance(text, str), "its terms are not text")
-    formulas = json.loads(text)
+def parse_records(text: Any) -> tuple[list[Record], list[str]]:
+    """The records, and the names of their parts."""
+    records = json.loads(text)
     require(
-        isinstance(formulas, dict) and all(isinstance(label, str) for label in formulas.values()),
-        "its terms are not a table of formulas",
+        isinstance(records, list) and all(isinstance(record["label"], str) for record in records),
+        "its terms are not a list",
     )
-    names = (name for formula in formulas for name in operand_names(parse_term(formula, stored=True)))
-    return formulas, [name for name in dict.fromkeys(names) if name not in CONSTANTS]
+    return records, [name for k, record in enumerate(records, 1) for name in part_names(k, record)]
 
 
 @dataclass(frozen=True)
 class StoredTerms:
-    """`names` has the variables in the formulas. All is empty for a file that qbhpc did not write as version 2."""
+    """`names` has the variables of the terms and the constant. All is empty for a file that is not of version 2."""
 
-    formulas: dict[str, str] = field(default_factory=dict)
+    records: list[Record] = field(default_factory=list)
     names: list[str] = field(default_factory=list)
     has_x0: bool = False
     u0: Any = None
@@ -43,6 +37,11 @@ class StoredTerms:
             if "y0" in variables:
                 raise Unreadable("it is a reduced model with terms or offsets, which cannot be read as a full system.")
             require("terms" in variables, "it lacks its terms")
-            formulas, names = parse_terms(variables["terms"]())
+            records, names = parse_records(variables["terms"]())
             require(set(names) <= set(variables), "it lacks a matrix of its terms")
-            return cls(formulas, names, "x0" in variables, dense(variables["u0"]()) if "u0" in variables else None)
+            return cls(
+                records,
+                names + ["f0"] * ("f0" in variables),
+                "x0" in variables,
+                dense(variables["u0"]()) if "u0" in variables else None,
+            )

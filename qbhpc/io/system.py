@@ -26,7 +26,7 @@ from qbhpc.systems.full import FullSystem
 from qbhpc.systems.partitioning import PARTITION_CHOICES, partitioned
 from qbhpc.systems.parts import extended
 from qbhpc.systems.qbsystem import QBSystem, wrap
-from qbhpc.terms.term import Term, bound, completed, term_list
+from qbhpc.terms.term import Term, completed, term_list
 
 # Below this many states or entries, no header can claim enough to do harm.
 _HARMLESS = 1_000_000
@@ -67,7 +67,7 @@ def _read_serial(path: Path, mapping: dict[str, list[Summand]], terms: list[Term
     def survey() -> tuple[str, str, float, StoredTerms, Selection]:
         sources.append(source := open_source(path))
         stored = StoredTerms.of(source)
-        own = ["terms", "u0", "x0", *stored.names] if stored.formulas or stored.has_x0 else []
+        own = ["terms", "u0", "x0", *stored.names] if stored.u0 is not None else []
         parts = {"x0": [Summand("x0")], **mapping} if stored.has_x0 else mapping
         return source.name, source.form, _shift(source), stored, select(source, parts, terms, own)
 
@@ -80,13 +80,18 @@ def _read_serial(path: Path, mapping: dict[str, list[Summand]], terms: list[Term
         variables = {**{name: name for name in stored.names}, **selection.operands}
         operands = {name: read_operand(source, variable) for source in sources for name, variable in variables.items()}
     operands = _with_shapes(comm, operands)
-    terms = [
-        *(bound(formula, operands, label) for formula, label in stored.formulas.items()),
-        *(completed(term, operands, str(path)) for term in terms),
-    ]
+    terms = [completed(term, operands, str(path)) for term in terms]
     matrices = _read_matrices(comm, path, sources, selection, readers)
     _check_plausible(comm, path, matrices, operands)
-    system = assemble(**system_arguments(matrices), terms=terms, u0=stored.u0, name=name, shift=shift, comm=comm)
+    system = assemble(
+        **system_arguments(matrices),
+        terms=terms,
+        u0=stored.u0,
+        stored=(stored.records, {name: operands[name] for name in stored.names}),
+        name=name,
+        shift=shift,
+        comm=comm,
+    )
     origin: dict[str, Any] = {
         "file": str(path),
         "parts": {role: describe(sum_) for role, sum_ in selection.parts.items()},

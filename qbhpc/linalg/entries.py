@@ -1,6 +1,9 @@
 """A matrix as a list of entries, of which each rank may have any share."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
 
 from qbhpc.linalg.layout import RowLayout
 from qbhpc.linalg.sparse import collect_rows
@@ -17,6 +20,12 @@ class Entries(NamedTuple):
     rows: Array
     columns: Array
     values: Array
+
+    @classmethod
+    def of_rows(cls, height: int, rows: Array, block: Any) -> "Entries":
+        """For a dense or sparse block that has these rows of a matrix."""
+        coo = sp.coo_matrix(block)
+        return cls((height, block.shape[1]), rows[coo.row], coo.col.astype(np.int64), coo.data)
 
     def transposed(self) -> "Entries":
         return Entries(self.shape[::-1], self.columns, self.rows, self.values)

@@ -17,11 +17,10 @@ from qbhpc.terms.reduced import PolynomialTerm
 def project_polynomials(system: FullSystem, V: Array, W: Array) -> PolynomialTerm | None:
     """The sum of the exact terms, on x = x₀ + V z. It has monomials of every degree in z and u. Collective."""
     terms = [term for term in system.terms if term.function.is_exact]
-    if not terms:
+    size = 1 + V.shape[1] + system.inputs
+    pieces = [piece for term in terms for piece in _pieces(term, system.x0, V, W)]
+    if not pieces:
         return None
-    order, affine = V.shape[1], np.column_stack([system.x0, V])
-    size = 1 + order + system.inputs
-    pieces = [piece for term in terms for piece in _pieces(term, affine, W)]
     keys = [np.ravel_multi_index(tuple(np.sort(indices, axis=0)), (size,) * 3) for indices, _ in pieces]
     monomials, places = np.unique(np.concatenate(keys), return_inverse=True)
     values = np.hstack([values for _, values in pieces])
@@ -30,19 +29,19 @@ def project_polynomials(system: FullSystem, V: Array, W: Array) -> PolynomialTer
     return PolynomialTerm(G[:, used], np.column_stack(np.unravel_index(monomials[used], (size,) * 3)))
 
 
-def _pieces(term: DistributedTerm, affine: Array, W: Array) -> list[tuple[Array, Array]]:
+def _pieces(term: DistributedTerm, x0: Array, V: Array, W: Array) -> list[tuple[Array, Array]]:
     """Triples of indices into w = (1, z, u), with this rank's share of the coefficients of w_i w_j w_k."""
-    images, FW = term.arguments(affine), term.F.T @ W
+    images, FW = term.arguments(V), term.F.T @ W
     ones = np.ones((len(term.points), 1))
 
     def factor(name: str) -> tuple[Array, tuple[int, ...]]:
-        """A variable on the points, as a matrix that multiplies some entries of w."""
+        """The change of a variable on the points, as a matrix that multiplies some entries of w."""
         if name[:1] == "s":
-            return images[index_of(name)], tuple(range(affine.shape[1]))
-        return ones, (affine.shape[1] + index_of(name) if name else 0,)
+            return images[index_of(name)], tuple(range(1, 1 + V.shape[1]))
+        return ones, (1 + V.shape[1] + index_of(name) if name else 0,)
 
     sums: dict[tuple[tuple[int, ...], ...], Array] = defaultdict(lambda: np.zeros(()))
-    for monomial, value in term.function.polynomial().items():
+    for monomial, value in term.function.polynomial(term.arguments(x0)).items():
         (a, b, c), ranges = zip(*map(factor, ("",) * (EXACT_DEGREE - len(monomial)) + monomial), strict=True)
         if np.ndim(value) or value:
             sums[ranges] = sums[ranges] + _contracted(FW * np.reshape(value, (-1, 1)), a, b, c)

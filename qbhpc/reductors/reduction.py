@@ -13,6 +13,7 @@ from qbhpc.runtime.collective import anywhere, on_root
 from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.installation import versions
 from qbhpc.runtime.monitor import monitored, phase, warn
+from qbhpc.simulation.ranges import covered_by
 from qbhpc.systems.full import FullSystem
 from qbhpc.systems.reduced import ReducedModel
 from qbhpc.terms.reduced import SampledTerm
@@ -71,6 +72,8 @@ def conclude(
         if sampling_error is not None:
             points = [term.F.shape[1] for term in rom.terms if isinstance(term, SampledTerm)]
             details = {**details, "sampling": {"points": points, "error": sampling_error}}
+            if not all(points):
+                warn("a term does not act for these inputs, so the reduced model lacks it. Give stronger ones.")
             if sampling_error > _LARGEST_SAMPLING_ERROR:
                 warn(
                     f"the sampled terms are off by {sampling_error:.1g}, relative, along the reduced model's own "
@@ -78,7 +81,12 @@ def conclude(
                 )
         if system.caveat is not None and (caveat := system.caveat(method, rom.order)):
             warn(caveat)
-        provenance = {"system": sizes_of(system), "method": method, "options": options, "versions": versions()}
+        provenance: dict[str, Any] = {
+            "system": sizes_of(system),
+            "method": method,
+            "options": options,
+            "versions": versions(),
+        }
         report = {
             "format_version": REPORT_VERSION,
             **provenance,
@@ -90,6 +98,8 @@ def conclude(
             **details,
             **monitor.summary(),
         }
+        if sampling_error is not None:
+            provenance["input_range"] = covered_by(training.learnt, system.u0)
         provenance["warnings"] = report["warnings"]
         V, W, x0 = map(system.to_user_order, (V, W, system.x0))
         return Reduction(replace(rom, provenance=plain(provenance)), V, W, plain(report), x0)

@@ -65,7 +65,7 @@ def reduced_model(training: Training, V: Array, W: Array, nested: bool = False) 
             return rom, None
         runs = each_shared(system.comm, partial(_own_states, rom), training.learnt)
         own = [run or fallback for run, fallback in zip(runs, projected, strict=True)]
-        error = max(term.error(sample, run) for term, (sample, _) in zip(terms, samples, strict=True) for run in own)
+        error = max(term.error(*sample, run) for term, sample in zip(terms, samples, strict=True) for run in own)
         if error <= _GOOD_ENOUGH:
             break
         snapshots += own
@@ -102,11 +102,13 @@ class _Projected:
     """Wᵀ F φ(S (x₀ + V z)), on all points. All methods are collective."""
 
     def __init__(self, system: FullSystem, term: DistributedTerm, V: Array, W: Array) -> None:
-        self._term, self._u0, self._points = term, system.u0, RowLayout.of_counts(len(term.points), system.comm)
+        self._term, self._points = term, RowLayout.of_counts(len(term.points), system.comm)
         self._SV, self._s0, self._FW = term.arguments(V), term.arguments(system.x0), term.F.T @ W
         self._function = term.function.at((slice(None), None))
         with np.errstate(all="ignore"):
-            self._origin = np.broadcast_to(term.function(self._s0, system.u0), len(term.points))
+            origin = np.broadcast_to(term.function(self._s0, system.u0), len(term.points))
+        # The operating input need not be one at which the term is defined.
+        self._origin = np.where(np.isfinite(origin), origin, 0.0)
 
     def sampled(self, snapshots: Sequence[States]) -> tuple[SampledTerm, Array]:
         """The term on a few points, and the constant that makes it exact at x₀."""
@@ -127,14 +129,14 @@ class _Projected:
         constant: Array = total(comm, self._origin @ self._FW) - F @ self._points.pick(self._origin, chosen)
         return SampledTerm(F, picked(self._SV, len(F)), picked(self._s0), function), constant
 
-    def error(self, sample: SampledTerm, run: States) -> float:
+    def error(self, sample: SampledTerm, constant: Array, run: States) -> float:
         """Relative to the change of the projected term over the run."""
         exact = np.hstack([inner(self._points, self._FW, change) for change in self._changes(run)]).T
+        origin = total(self._points.comm, self._origin @ self._FW)
         with np.errstate(all="ignore"):
             ours = np.array([sample.value(z, u) for z, u in zip(*run, strict=True)])
-            origin = sample.value(np.zeros(len(sample.F)), self._u0)
             size = max(np.linalg.norm(exact), _SMALLEST_CHANGE * np.linalg.norm(origin) * len(ours) ** 0.5, 1e-300)
-            error = np.linalg.norm(ours - origin - exact) / size
+            error = np.linalg.norm(ours + constant - origin - exact) / size
         return self._points.comm.bcast(float(error) if np.isfinite(error) else np.inf)
 
     def _interpolation(self, snapshots: Sequence[States]) -> tuple[Array, Array]:

@@ -7,7 +7,11 @@ from qbhpc.gramians.sources import nonlinear_degrees
 from qbhpc.linalg.sparse import local_rows
 from qbhpc.lyapunov.cycles import Cycles
 from qbhpc.runtime.collective import total
+from qbhpc.simulation.experiments import Experiments
 from qbhpc.systems.full import FullSystem
+
+# Measured on 2-D Burgers: the widths of Z and X together, and the system with its right-hand side's index arrays.
+_TRAJECTORY_COLUMNS, _BYTES_A_JACOBIAN_ENTRY = 350, 200
 
 
 @dataclass(frozen=True)
@@ -48,4 +52,21 @@ def estimate_memory(system: FullSystem, cycles: Cycles, order: int, idle: int) -
         shifts=1 if cycles.solver.recycles else cycles.length,
         budget=solver["memory_budget"],
         group_size=math.ceil(comm.size / solver["groups"]),
+    )
+
+
+def estimate_trajectory_memory(experiments: Experiments, idle: int) -> MemoryEstimate:
+    """For balancing along trajectories, with the ranks of a 2-D problem. A group has one solver at a time."""
+    system, plan = experiments.system, experiments.plan
+    entries = int(total(system.comm, system.dynamics.pattern.nnz))
+    copy = _BYTES_A_JACOBIAN_ENTRY * entries
+    # Ranks beyond the inputs join the groups, but a factorisation on one of them is not shared out.
+    return MemoryEstimate(
+        idle=idle,
+        shared=8 * system.n * _TRAJECTORY_COLUMNS + copy,
+        per_group=8 * system.n * _TRAJECTORY_COLUMNS + copy,
+        per_shift=plan.solver_bytes or 150 * entries,
+        shifts=1,
+        budget=plan.budget,
+        group_size=math.ceil(system.comm.size / plan.groups),
     )

@@ -1,6 +1,7 @@
 """Inputs for a full system, and its responses to them, each of which is simulated once."""
 
 import hashlib
+import json
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -28,10 +29,9 @@ def schedules_for(system: FullSystem, inputs: Sequence[Any], t_end: float | None
     return [shared_schedule(system, u, t_end, DEFAULT_SAMPLES) for u in inputs]
 
 
-def key_of(schedule: Schedule) -> str:
-    """Recognises an input in a checkpoint. Single precision hides the last bits, in which machines differ."""
-    samples = np.append(schedule.u / np.maximum(schedule.peaks, 1e-300), np.log1p([*schedule.peaks, schedule.t_end]))
-    return hashlib.sha256(schedule.signal.label.encode() + (samples + 2).astype("<f4").tobytes()).hexdigest()[:16]
+def digest(*settings: Any) -> str:
+    """A short name for JSON values, by which a checkpoint tells its entries apart."""
+    return hashlib.sha256(json.dumps(settings).encode()).hexdigest()[:16]
 
 
 class Experiments:
@@ -46,8 +46,10 @@ class Experiments:
     ) -> None:
         self.system, self.schedules, self.options, self.rtol = system, list(schedules), options, rtol
         self._records: dict[str, dict[str, Any]] = {}
+        # Responses depend on these too, which are no part of the system's fingerprint.
+        self.setting = digest(rtol, system.D.tolist())
         if schedules:
-            track(f"responses, tolerance {rtol!r}", self, system)
+            track(f"responses {self.setting}", self, system)
 
     @classmethod
     def of(cls, system: FullSystem, inputs: Any, t_end: float | None, options: SolverOptions | None) -> "Experiments":
@@ -61,27 +63,28 @@ class Experiments:
 
     def responses(self, schedules: Sequence[Schedule]) -> list[Trajectory]:
         """Without the states."""
-        missing = list({key: one for one in schedules if (key := key_of(one)) not in self._records}.values())
+        missing = list({one.key: one for one in schedules if one.key not in self._records}.values())
         if missing:
             plan = self.plan
             with phase("full simulation"):
                 share_out(self.system, plan, missing, self._respond, lambda one, run, _: self.record(one, run))
         return [
-            Trajectory(t=one.times, u=one.u, x=None, blow_up=None, y0=self.system.y0, **self._fields(key_of(one)))
+            Trajectory(t=one.times, u=one.u, x=None, blow_up=None, y0=self.system.y0, **self._fields(one.key))
             for one in schedules
         ]
 
     def record(self, schedule: Schedule, run: Trajectory) -> None:
-        """Keep a response, unless no model could be judged by it."""
+        """Keep a response, unless no model could be judged by it. A made-up signal may lie in a dead zone."""
         label = schedule.signal.label
         if run.blow_up is not None:
+            culprit = "--input-range" if schedule.signal.made_up else "input"
             raise NumericalError(
                 f"the full model blows up at t = {run.blow_up:.6g} for the input {label}, so there is nothing to "
-                "compare with. Use a smaller input, or an earlier --t-end."
+                f"compare with. Use a smaller {culprit}, or an earlier --t-end."
             )
-        if not (run.y - run.y0).any():
+        if not (run.y - run.y0).any() and not schedule.signal.made_up:
             raise InputError(f"the outputs do not change for the input {label}, so it tests nothing. Give another.")
-        self._records[key_of(schedule)] = {"y": run.y.tolist(), "steps": run.steps, "seconds": run.seconds}
+        self._records[schedule.key] = {"y": run.y.tolist(), "steps": run.steps, "seconds": run.seconds}
 
     def saved(self) -> Any:
         return self._records

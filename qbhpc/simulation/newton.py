@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from qbhpc.linalg.sparse import SparseOperator, absolute_row_sums
+from qbhpc.linalg.sparse import SparseOperator
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.collective import maximum
 from qbhpc.runtime.errors import InputError
@@ -14,9 +14,11 @@ from qbhpc.solvers.steps import StepSolver
 from qbhpc.systems.full import FullSystem
 
 PREFIX = "steady_"
-# An update below this part of the state ends the iteration. It converges quadratically, so the error is far less.
-SETTLED = 1e-9
-# On a stiff system, round-off can hold the updates above that. The residual is then this small, relative.
+# Relative to the largest state. Newton's method converges quadratically, so the error is far less than this.
+_SMALL_UPDATE = 1e-9
+# Each equation must hold to this too, or a small state beside large ones could still be far off.
+_SMALL_RESIDUAL = 1e-12
+# On a stiff system, round-off can hold the updates above their limit. The residual is then this small.
 _ROUND_OFF = 100 * EPS
 _KRYLOV_TOLERANCE = 1e-8
 
@@ -67,14 +69,24 @@ class Newton:
         self.iterations += self._snes.getIterationNumber()
         return self._x.array_r.copy() if self._snes.getConvergedReason() > 0 else None
 
-    def size(self, change: Array) -> float:
-        """The largest state, here or at x₀."""
-        return maximum(self._system.comm, np.maximum(np.abs(self._system.x0), np.abs(self._system.x0 + change)))
+    def has_settled(self, change: Array, update: Array, residual: Array, matrix: Array, stalls: bool = False) -> bool:
+        """Whether an iteration is at its end. It `stalls` if its updates no longer shrink."""
+        moved, largest = maximum(self._system.comm, np.abs(update)), maximum(self._system.comm, self._sizes(change))
+        if moved <= _ROUND_OFF * largest and stalls:
+            # A state that tends to 0 is never accurate to its own size.
+            return self.relative(residual, matrix, change, floor=1.0) <= _SMALL_RESIDUAL
+        if moved <= _SMALL_UPDATE * largest or stalls:
+            return self.relative(residual, matrix, change) <= (
+                _ROUND_OFF if moved > _SMALL_UPDATE * largest else _SMALL_RESIDUAL
+            )
+        return False
 
-    def relative(self, residual: Array, matrix: Array, change: Array) -> float:
-        """The largest residual, over its row of the matrix in absolute value times the size of the state."""
-        scale = absolute_row_sums(self._dynamics.rows(matrix)) * self.size(change)
-        return max(maximum(self._system.comm, np.where(residual == 0, 0.0, np.abs(residual) / scale)), 0.0)
+    def relative(self, residual: Array, matrix: Array, change: Array, floor: float = _ROUND_OFF) -> float:
+        """The largest residual, each over its row of |matrix| |x|, with x at least `floor` times its largest."""
+        comm, sizes = self._system.comm, self._sizes(change)
+        sizes = np.maximum(sizes, floor * maximum(comm, sizes))
+        scale = SparseOperator(self._system.layout, self._dynamics.rows(matrix)).absolute_times(sizes)
+        return max(maximum(comm, np.where(residual == 0, 0.0, np.abs(residual) / scale)), 0.0)
 
     def times(self, x: Array) -> Array:
         return SparseOperator(self._system.layout, self._dynamics.rows(self._matrix)) @ x
@@ -85,6 +97,9 @@ class Newton:
     def destroy(self) -> None:
         for item in (self._snes, self._shell, self._x, self._f):
             item.destroy()
+
+    def _sizes(self, change: Array) -> Array:
+        return np.maximum(np.abs(self._system.x0), np.abs(self._system.x0 + change))
 
     def _residual(self, _: Any, x: PETSc.Vec, out: PETSc.Vec) -> None:
         value = self._dynamics.rhs(x.array_r, self._u)
@@ -104,13 +119,11 @@ class Newton:
             return reasons.CONVERGED_FNORM_ABS
         if iteration == 0:
             return reasons.CONVERGED_ITERATING
-        update = maximum(self._system.comm, np.abs(snes.getSolutionUpdate().array_r))
-        stalls, self._last_update = update > self._last_update / 2, update
         if not self._regular:
             return reasons.DIVERGED_LINEAR_SOLVE
-        if update <= SETTLED * self.size(x) or (
-            stalls and self.relative(self._f.array_r, self._matrix, x) <= _ROUND_OFF
-        ):
+        update = snes.getSolutionUpdate().array_r.copy()
+        before, self._last_update = self._last_update, maximum(self._system.comm, np.abs(update))
+        if self.has_settled(x, update, self._f.array_r, self._matrix, stalls=self._last_update > before / 2):
             return reasons.CONVERGED_SNORM_RELATIVE
         return reasons.CONVERGED_ITERATING if iteration < self._limit else reasons.DIVERGED_MAX_IT
 

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -40,9 +41,9 @@ def checked_ranges(input_range: Any, inputs: int | None = None) -> Array:
     return ranges
 
 
-def covered_by(schedules: Sequence[Schedule], rest: Array, more: Array | None = None) -> Array:
-    """The ranges of these inputs and of `more`. If all are constant, they count as steps from the inputs at rest."""
-    values = np.hstack([*(schedule.ranges for schedule in schedules), *([] if more is None else [more])])
+def covered_by(schedules: Sequence[Schedule], rest: Array) -> Array:
+    """The ranges of these inputs. If all are constant, they count as steps from the inputs at rest."""
+    values = np.hstack([schedule.ranges for schedule in schedules])
     values = values if np.ptp(values, axis=1).any() else np.column_stack([values, rest])
     return np.column_stack([values.min(axis=1), values.max(axis=1)])
 
@@ -68,7 +69,9 @@ class MadeUp:
         return formulas
 
     def schedule(self, index: int) -> Schedule:
-        return Schedule(as_signal(self.formulas(index), len(self.ranges)), self.t_end, DEFAULT_SAMPLES)
+        return Schedule(
+            replace(as_signal(self.formulas(index), len(self.ranges)), made_up=True), self.t_end, DEFAULT_SAMPLES
+        )
 
     def _smooth(self, rng: np.random.Generator, low: float, high: float, rest: float, periods: float) -> str:
         """Two sines, which every other time set in gradually."""
@@ -112,5 +115,6 @@ def random_inputs(input_range: Any, t_end: float, count: int, *, seed: int = 1) 
     ranges = checked_ranges(input_range)
     check_number("the end time", t_end, 1e-100, 1e100)
     check_count("the number of inputs", count)
-    check_count("the seed plus 1", seed + 1)
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"the seed must be a whole number of at least 0, not {seed!r}.")
     return [MadeUp(ranges, t_end, np.zeros(len(ranges)), seed).formulas(index) for index in range(count)]

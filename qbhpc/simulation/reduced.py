@@ -25,8 +25,6 @@ _STIFFNESS_CHECK = 1000
 _MOST_STEPS_A_THOUSANDTH = 50_000
 # States below this part of the expected size are controlled absolutely.
 _FLOOR = 0.05
-# An input may pass its validated range by this part of the width, as samples of one signal differ by that much.
-_RANGE_MARGIN = 0.02
 
 
 def simulate_rom(
@@ -59,16 +57,19 @@ def simulate_rom(
 
 def warn_beyond_range(rom: ReducedModel, schedule: Schedule) -> None:
     """Log a warning for each input that leaves the range on which the model was validated."""
+    log, stored = logging.getLogger("qbhpc"), rom.provenance.get("input_range", ())
+    if stored is None:
+        log.warning("the reduced model failed its validation, so its outputs may be far off for any input.")
     try:
-        ranges = np.array(rom.provenance["input_range"], dtype=float).reshape(rom.inputs, 2)
-    except (KeyError, ValueError, TypeError):
+        ranges = np.array(stored, dtype=float).reshape(rom.inputs, 2)
+    except (ValueError, TypeError):
         return
-    for k, ((low, high), (least, most)) in enumerate(zip(ranges, schedule.ranges, strict=True), 1):
-        if max(low - least, most - high) > _RANGE_MARGIN * (high - low) + 1e-9 * abs(high):
-            logging.getLogger("qbhpc").warning(
-                f"u{k} runs from {least:.4g} to {most:.4g}, but the reduced model was validated from {low:.4g} to "
-                f"{high:.4g}. Its outputs may be far off. Reduce again with a wider --input-range."
-            )
+    for k in np.flatnonzero(schedule.beyond(ranges)):
+        (least, most), (low, high) = schedule.ranges[k], ranges[k]
+        log.warning(
+            f"u{k + 1} runs from {least:.4g} to {most:.4g}, but the reduced model was validated from {low:.4g} to "
+            f"{high:.4g}. Its outputs may be far off. Reduce again with a wider --input-range."
+        )
 
 
 def run_rom(
@@ -96,7 +97,7 @@ def run_rom(
 
 def _expected_size(rom: ReducedModel, schedule: Schedule, start: Array) -> float:
     # The last column is what the constant and the terms add.
-    rest = np.nan_to_num(rom.rhs(np.zeros(rom.order), schedule.peaks) - rom.B @ schedule.peaks, posinf=0, neginf=0)
+    rest = rom.rhs(np.zeros(rom.order), schedule.peaks) - rom.B @ schedule.peaks
     return max(_response(rom, schedule, rom.B * schedule.peaks, rest), float(np.abs(start).max())) or 1.0
 
 
@@ -108,7 +109,7 @@ def _offset_size(rom: ReducedModel, schedule: Schedule) -> float:
 
 def _response(rom: ReducedModel, schedule: Schedule, *forcings: Array) -> float:
     """The largest state after one long implicit step of the linearisation."""
-    rate, forced = 10 / schedule.t_end, np.column_stack(forcings)
+    rate, forced = 10 / schedule.t_end, np.nan_to_num(np.column_stack(forcings), posinf=0, neginf=0)
     try:
         jacobian = rom.jacobian(np.zeros(rom.order), rom.u0)
         return float(np.abs(np.linalg.solve(rate * np.eye(rom.order) - jacobian, forced)).max())

@@ -1,5 +1,6 @@
 """What an integrator must know of the input beforehand: where it jumps, and what a step could miss."""
 
+import hashlib
 from bisect import bisect_right
 from typing import Any, NamedTuple
 
@@ -18,6 +19,8 @@ _PROBES = 8193
 _FEWEST_STEPS = 32
 # A turn of the input is a landmark if it leaves the straight line by this part of the input's range.
 _LANDMARK = 0.02
+# An input may pass a range by this part of its width, as two samplings of one signal can differ by that much.
+_RANGE_MARGIN = 0.02
 
 
 class Segment(NamedTuple):
@@ -60,11 +63,21 @@ class Schedule:
         values = self._values(probes)
         self.peaks = np.abs(values).max(axis=0)
         self.ranges = np.column_stack([values.min(axis=0), values.max(axis=0)])
+        # The same for equal inputs, whatever they are called. Rounding hides the last bits, in which machines differ.
+        shape = (2 + values / np.maximum(self.peaks, 1e-300)).astype("<f4").tobytes()
+        self.key = hashlib.sha256(shape + " ".join(f"{x:.9e}" for x in (*self.peaks, self.t_end)).encode()).hexdigest()[
+            :16
+        ]
         self._units = np.maximum(np.ptp(values, axis=0), np.maximum(1e-6 * self.peaks, 1e-300))
         edges = [0.0, *self._jumps(probes, values / self._units), self.t_end]
         segments = map(Segment, edges[::2], edges[1::2])
         self.segments = [segment for segment in segments if segment.length > 1e-14 * self.t_end]
         self._landmarks = [*_landmarks(probes, values / self._units).tolist(), np.inf, np.inf]
+
+    def beyond(self, ranges: Array) -> Array:
+        """For each input, whether it leaves its row (low, high) of the ranges."""
+        (low, high), (least, most) = ranges.T, self.ranges.T
+        return np.maximum(low - least, most - high) > _RANGE_MARGIN * (high - low) + 1e-9 * np.abs(high)
 
     def reach(self, t: float) -> float:
         """The latest time at which a step from t may end: it passes at most one landmark unseen."""

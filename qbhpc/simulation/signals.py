@@ -21,13 +21,14 @@ _TABLE_NAME = re.compile(r".*\.(csv|tsv|txt|dat|xlsx?|ods)", re.IGNORECASE | re.
 class Signal:
     """`at` gives the inputs' values at one time, and `over` a row of them for each of many.
 
-    A table has `knots`, its times, and is not defined beyond them.
+    A table has `knots`, its times, and is not defined beyond them. One that is `made_up` is not the user's.
     """
 
     label: str
     at: Callable[[float], Any]
     over: Callable[[Array], Array]
     knots: Array = field(default_factory=lambda: np.zeros(0))
+    made_up: bool = False
 
     @property
     def end(self) -> float | None:

@@ -11,7 +11,7 @@ from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import cleaning_up, maximum
 from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.monitor import monitored, phase, progress, warn
-from qbhpc.simulation.newton import SETTLED, Newton
+from qbhpc.simulation.newton import Newton
 from qbhpc.solvers.options import SolverOptions
 from qbhpc.solvers.pencil import Pencil
 from qbhpc.solvers.stability import is_stable
@@ -24,15 +24,13 @@ _MOST_ITERATIONS = 25
 # A step in time that takes more iterations than this has left the path that the system would follow.
 _MOST_ITERATIONS_A_STEP = 8
 _STEP_RATIO, _MOST_STEPS = 3.0, 300
-# The relative residual of a state that no longer moves because it is steady, and not because the step is short.
-_STEADY_RESIDUAL = 1e-12
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SteadyState:
     """`system` starts from the steady state, and is the caller's to destroy. `x` has that state's `system.rows`.
 
-    residual: the right-hand side's largest entry, each relative to its row of the Jacobian times the largest state.
+    residual: the right-hand side's largest entry, each relative to its row of |Jacobian| |x|.
     stable: an estimate for the linearisation. None where an eigenvalue is too near the imaginary axis to tell.
     """
 
@@ -91,12 +89,8 @@ def _find(system: FullSystem, u: Array, options: SolverOptions | None) -> tuple[
         if change is None or not solver.is_regular(dynamics.jacobian(change, u)):
             progress("Newton's method finds no isolated steady state; stepping in time")
             change, steps = _step_in_time(system, u, newton)
-        residual = _residual(system, u, newton, change)
+        residual = newton.relative(dynamics.rhs(change, u), dynamics.jacobian(change, u), change)
         return change, {"residual": residual, "newton_iterations": newton.iterations, "time_steps": steps}
-
-
-def _residual(system: FullSystem, u: Array, newton: Newton, change: Array) -> float:
-    return newton.relative(system.dynamics.rhs(change, u), system.dynamics.jacobian(change, u), change)
 
 
 def _step_in_time(system: FullSystem, u: Array, newton: Newton) -> tuple[Array, int]:
@@ -109,9 +103,12 @@ def _step_in_time(system: FullSystem, u: Array, newton: Newton) -> tuple[Array, 
         if after is None:
             rate *= _STEP_RATIO**2
             continue
-        before, moved, change = moved, maximum(system.comm, np.abs(after - change)), after
-        slows = moved <= min(before, SETTLED * newton.size(change))
-        if slows and _residual(system, u, newton, change) <= _STEADY_RESIDUAL:
+        update, change = after - change, after
+        before, moved = moved, maximum(system.comm, np.abs(update))
+        # While the steps grow, a short one is no sign of rest.
+        if moved <= before and newton.has_settled(
+            change, update, dynamics.rhs(change, u), dynamics.jacobian(change, u)
+        ):
             return change, step
         rate /= _STEP_RATIO
     raise NumericalError(

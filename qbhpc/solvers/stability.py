@@ -34,7 +34,8 @@ def is_stable(pencil: Pencil, options: SolverOptions | None) -> bool | None:
             low, high = sorted((abs(spectrum.slowest), abs(spectrum.fastest)))
             if layout.n == 1:
                 return spectrum.slowest.real < 0
-            shifts = np.geomspace(low, high, 1 + math.ceil(math.log(high / low, _SHIFT_RATIO)))
+            # Off the ends themselves, where a multiple of E would be mapped to exactly 0.
+            shifts = 1.1 * np.geomspace(low, high, 1 + math.ceil(math.log(high / low, _SHIFT_RATIO)))
 
             def cayley(x: Array) -> Array:
                 for p in shifts:

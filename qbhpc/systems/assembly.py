@@ -1,6 +1,6 @@
 """Checking the arguments of a system against each other, and making the distributed system from them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from qbhpc.terms.distributed import DistributedTerm
 from qbhpc.terms.formulas import shown
 from qbhpc.terms.polynomial import Matrices
 from qbhpc.terms.splitting import split_term
+from qbhpc.terms.stored import Record, part_names, restored_term
 from qbhpc.terms.term import Term, contents, operand_names, term_list
 
 
@@ -37,11 +38,15 @@ def assemble(
     terms: Any = (),
     x0: Any = None,
     u0: Any = None,
+    stored: tuple[Sequence[Record], Mapping[str, Entries]] = ((), {}),
     name: str = "system",
     shift: float = 0.0,
     comm: MPI.Comm | None = None,
 ) -> FullSystem:
-    """From the arguments of `QBSystem`, of which any matrix may be `Entries` too. Collective."""
+    """From the arguments of `QBSystem`, of which any matrix may be `Entries` too. Collective.
+
+    u0 is the operating input, and `stored` has the records and the parts of terms that were taken apart.
+    """
     check_petsc()
     check_number("the shift", shift)
     from_petsc = isinstance(A, PETSc.Mat) and bool(A)
@@ -60,10 +65,14 @@ def assemble(
     hessian = None if H is None else distribute_hessian(H, layout)
     mass = None if E is None else _square(layout, "E", E)
     bilinear = _bilinear(layout, bilinear, inputs.shape[1])
-    start, operating = _initial_state(layout, x0), operating_input(comm, u0, inputs.shape[1])
+    start, operating = _vector(layout, "x0", x0), operating_input(comm, u0, inputs.shape[1])
 
     added = Matrices(layout)
-    pointwise = [part for term in _checked(comm, terms) for part in _split(term, layout, inputs.shape[1], added)]
+    pointwise = _restored(*stored, inputs.shape[1], added)
+    far_from_zero = anywhere(comm, start.any())
+    pointwise += [
+        part for term in _checked(comm, terms) for part in _split(term, inputs.shape[1], added, far_from_zero)
+    ]
     _check_finite(pointwise, start, operating)
     linear = a.local(layout) + added.linear[()] if () in added.linear else a.local(layout)
     for k in range(inputs.shape[1]):
@@ -145,14 +154,16 @@ def _as_list(N: Any) -> list[Any]:
     return [] if N is None else list(N)
 
 
-def _initial_state(layout: RowLayout, x0: Any) -> Array:
-    if x0 is None:
+def _vector(layout: RowLayout, name: str, vector: Any) -> Array:
+    if vector is None:
         return np.zeros(layout.local)
-    entries = entries_of("x0", x0, layout.comm)
+    entries = entries_of(name, vector, layout.comm)
     if entries.shape == (1, 1):
         return np.full(layout.local, float(total(layout.comm, entries.values.sum())))
     if entries.shape not in ((layout.n,), (layout.n, 1), (1, layout.n)):
-        raise InputError(f"x0 is {shape_text(entries.shape)}, but must be a number or a vector of length {layout.n}.")
+        raise InputError(
+            f"{name} is {shape_text(entries.shape)}, but must be a number or a vector of length {layout.n}."
+        )
     return (entries if entries.shape[0] == layout.n else entries.transposed()).local(layout).toarray()[:, 0]
 
 
@@ -174,19 +185,30 @@ def _checked(comm: MPI.Comm, terms: list[Term]) -> list[Term]:
     return terms
 
 
-def _split(term: Term, layout: RowLayout, inputs: int, added: Matrices) -> list[DistributedTerm]:
-    text, formula, given = contents(term)
+def _restored(
+    records: Sequence[Record], parts: Mapping[str, Entries], inputs: int, added: Matrices
+) -> list[DistributedTerm]:
+    layout, names = added.layout, (name for k, record in enumerate(records, 1) for name in part_names(k, record))
+    checked = {name: entries_of(name, parts[name], layout.comm) for name in names}
+    added.vectors[()] += _vector(layout, "f0", parts.get("f0"))
+    return [restored_term(k, record, checked, layout, inputs) for k, record in enumerate(records, 1)]
+
+
+def _split(term: Term, inputs: int, added: Matrices, far_from_zero: bool) -> list[DistributedTerm]:
+    layout, (text, formula, given) = added.layout, contents(term)
     operands = {name: given[name] for name in operand_names(formula) if name in given}
     check_alike(layout.comm, {name: [value] for name, value in operands.items()})
     entries = {name: entries_of(name, value, layout.comm) for name, value in operands.items()}
-    return split_term(text, formula, entries, layout, inputs, added)
+    return split_term(text, formula, entries, inputs, added, far_from_zero)
 
 
 def _check_finite(terms: list[DistributedTerm], x0: Array, u0: Array) -> None:
     for term in terms:
         with np.errstate(all="ignore"):
-            values = np.broadcast_to(term.function(term.arguments(x0), u0), len(term.points))
-        if anywhere(term.layout.comm, not np.isfinite(values).all()):
+            arguments = term.arguments(x0)
+            # An input need never be 0, as in x/u1.
+            values = [np.broadcast_to(term.function(arguments, u), len(term.points)) for u in (u0, u0 + 1)]
+        if anywhere(term.layout.comm, not np.isfinite(values).any(axis=0).all()):
             raise InputError(
                 f"the term {shown(term.label)} is not finite at the initial state. Check it for a division by zero, "
                 "or a root or logarithm of a negative number, or give another initial state with --map x0=…."

@@ -65,8 +65,9 @@ def _expand(system: FullSystem, term: DistributedTerm, degree: int, matrices: Ma
     for monomial, value in nonzero(term, term.function.series(term.arguments(system.x0), system.u0, degree)).items():
         if anywhere(system.comm, not np.isfinite(value).all()):
             raise InputError(
-                f"the term {shown(term.label)} has no finite derivative of order {len(monomial)} at the initial "
-                "state, so it cannot be expanded there. Use --method bt-trajectories, or another initial state."
+                f"the term {shown(term.label)} has no finite derivative of order {len(monomial)} at the initial state "
+                "and the operating input, so it cannot be expanded there. Use --method bt-trajectories, --steady "
+                "with other inputs, or another initial state."
             )
         arguments, inputs = split_monomial(monomial)
         if len(arguments) == 3:

@@ -56,6 +56,10 @@ class ReducedModel:
         if self.singular_values is not None and len(self.singular_values) < r:
             raise InputError(f"a reduced model of order {r} needs that many singular values, or none.")
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of an earlier release lacks the newer fields."""
+        vars(self).update(vars(ReducedModel(**state)))
+
     @property
     def order(self) -> int:
         return len(self.A)
@@ -120,7 +124,9 @@ class ReducedModel:
 
     def _checked(self, x: Any, u: Any, several: bool = False) -> tuple[Array, Array]:
         x, u = (np.atleast_1d(np.asarray(values, dtype=float)) for values in (x, u))
-        if (x.shape[-several:], u.shape[-several:]) != ((self.order,), (self.inputs,)):
+        if (x.shape[-several:], u.shape[-several:]) != ((self.order,), (self.inputs,)) or (
+            x.ndim == u.ndim and x.shape[:-1] != u.shape[:-1]
+        ):
             raise InputError(
                 f"the reduced model takes {self.order} state(s) and {self.inputs} input(s), not the shapes "
                 f"{x.shape} and {u.shape}."

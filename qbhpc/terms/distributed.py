@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from qbhpc.linalg.layout import Ghosts, RowLayout
+from qbhpc.linalg.rectangular import Rectangular
 from qbhpc.linalg.sparse import check_fill
 from qbhpc.runtime.arrays import Array, SparseRows
 from qbhpc.terms.formulas import Formula, sum_of
@@ -34,6 +35,20 @@ class DistributedTerm:
     S: Sequence[SparseRows]
     function: Pointwise
     label: str
+
+    @classmethod
+    def of(cls, F: Rectangular, S: Sequence[Rectangular], function: Pointwise, label: str) -> "DistributedTerm":
+        """From matrices and coefficients that are split by their own rows. Collective."""
+        rows = F.rows.copy()
+        rows.eliminate_zeros()
+        points = np.unique(rows.indices).astype(np.int64)
+        ghosts = Ghosts(F.domain, points)
+        mine = ghosts.positions(points)
+        narrow = sp.csr_matrix(
+            (rows.data, points.searchsorted(rows.indices), rows.indptr), (rows.shape[0], len(points))
+        )
+        function = replace(function, coefficients=[ghosts.extend(values)[mine] for values in function.coefficients])
+        return cls(F.layout, F.shape[1], points, narrow, [ghosts.extend_rows(M.rows)[mine] for M in S], function, label)
 
     @property
     def needs_sampling(self) -> bool:

@@ -1,5 +1,6 @@
 """The elementwise function φ in a term F φ(S₁ x, S₂ x, …). Needs neither MPI nor PETSc."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,11 +9,16 @@ from typing import Any
 import numpy as np
 
 from qbhpc.runtime.arrays import Array
-from qbhpc.terms.formulas import Formula, function_of, names_in
+from qbhpc.terms.formulas import Formula, Refused, function_of, names_in, parse
 from qbhpc.terms.series import Series, degree_of, taylor
 
 # Polynomials up to this degree are projected exactly. The tensor of the next one would be too large.
 EXACT_DEGREE = 3
+# A Taylor series of degree 3 has a sixth of the cube of this many coefficients on every point.
+MOST_VARIABLES = 24
+# Summands that have been multiplied out make a formula longer and deeper than a user's may be.
+_LONGEST_STORED, _DEEPEST_STORED = 1_000_000, 150
+_STORED_NAME = re.compile(r"\b[scu][1-9][0-9]{0,8}\b")
 
 
 def numbered(letter: str, count: int) -> list[str]:
@@ -22,6 +28,18 @@ def numbered(letter: str, count: int) -> list[str]:
 def index_of(name: str) -> int:
     """From 0, for a name such as s1 or u2."""
     return int(name[1:]) - 1
+
+
+def parse_stored(text: Any) -> tuple[Formula, list[str], list[str]]:
+    """A formula for φ as `text_of` wrote it, with the names of its arguments and of its coefficients."""
+    if not isinstance(text, str) or len(text) > _LONGEST_STORED:
+        raise Refused("is not a formula")
+    found = set(_STORED_NAME.findall(text))
+    s, c = (numbered(letter, sum(name[0] == letter for name in found)) for letter in "sc")
+    inputs = [name for name in found if name[0] == "u"]
+    if len(s) + len(inputs) > MOST_VARIABLES:
+        raise Refused("has too many variables")
+    return parse(text, _DEEPEST_STORED, [*s, *c, *inputs]), s, c
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +80,10 @@ class Pointwise:
         """In the changes of the arguments and the inputs."""
         return taylor(self.formula, self._named(s, u), self.variables, degree)
 
-    def polynomial(self) -> Series:
-        """The monomials of an exact φ."""
-        return self.series([np.zeros(())] * self.arguments, np.zeros(max(self.inputs, default=0) + 1), EXACT_DEGREE)
+    def polynomial(self, s: Iterable[Array] | None = None) -> Series:
+        """The monomials of an exact φ, in the inputs and in the changes from `s`, which is zero by default."""
+        s = [np.zeros(())] * self.arguments if s is None else s
+        return self.series(s, np.zeros(max(self.inputs, default=0) + 1), EXACT_DEGREE)
 
     def at(self, points: Any) -> "Pointwise":
         """With each coefficient indexed by `points`."""

@@ -33,14 +33,14 @@ class Matrices:
     """
 
     def __init__(self, layout: RowLayout) -> None:
-        self._layout = layout
+        self.layout = layout
         self.vectors: dict[tuple[int, ...], Array] = defaultdict(lambda: np.zeros(layout.local))
         self.linear: dict[tuple[int, ...], SparseRows] = defaultdict(lambda: sp.csr_matrix((layout.local, layout.n)))
         self.quadratic: list[tuple[Array, Array, Array, Array]] = []
 
     def add(self, term: DistributedTerm, monomial: tuple[str, ...], coefficient: Array | float) -> None:
         """Add F times a monomial of φ. One of degree 2 in x must have no input in it. Collective."""
-        layout, (arguments, inputs) = self._layout, split_monomial(monomial)
+        layout, (arguments, inputs) = self.layout, split_monomial(monomial)
         rows, points, columns, values = term.entries(arguments)
         values = values * np.broadcast_to(coefficient, len(term.points))[points]
         if not arguments:
@@ -55,5 +55,5 @@ class Matrices:
         if not self.quadratic:
             return other
         entries = [*self.quadratic, *([] if other is None else [other.entries()])]
-        hessian = DistributedHessian.symmetrised(self._layout, *map(np.concatenate, zip(*entries, strict=True)))
+        hessian = DistributedHessian.symmetrised(self.layout, *map(np.concatenate, zip(*entries, strict=True)))
         return hessian if hessian.nnz else None

@@ -106,7 +106,12 @@ def _composition(coefficients: list[Any], a: Series, degree: int) -> Series:
     powers: list[Series] = [{(): 1.0}, change]
     while len(powers) < len(coefficients):
         powers.append(_product(powers[-1], change, degree))
-    return _combination(*zip(coefficients, powers, strict=True))
+    # Where a does not change, as max(x, 0) below 0, an infinite slope of the outer function has no effect.
+    products = (
+        {monomial: np.where(value == 0, 0.0, coefficient * value)[()] for monomial, value in power.items()}
+        for coefficient, power in zip(coefficients, powers, strict=True)
+    )
+    return _combination(*((1, product) for product in products))
 
 
 def _combination(*weighted: tuple[Any, Series]) -> Series:

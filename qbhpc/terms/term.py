@@ -9,8 +9,6 @@ from qbhpc.runtime.errors import InputError
 from qbhpc.terms.formulas import CONSTANTS, FUNCTIONS, Formula, Malformed, Refused, names_in, parse, shown
 
 _LONGEST, _DEEPEST = 2000, 60
-# What qbhpc exports has been multiplied out, and has longer names.
-_LONGEST_STORED, _DEEPEST_STORED = 1_000_000, 150
 INPUT_NAME = re.compile(r"u[1-9][0-9]{0,8}")
 
 
@@ -37,14 +35,6 @@ def contents(term: Term) -> tuple[str, Formula, Mapping[str, Any]]:
     return term._text, term._formula, term._operands
 
 
-def bound(text: str, operands: Mapping[str, Any], stored_as: str | None = None) -> Term:
-    """A term with those of the operands that it names. One that qbhpc wrote is called `stored_as` in messages."""
-    term = Term.__new__(Term)
-    term._text, term._formula = stored_as or text, parse_term(text, stored_as is not None)
-    term._operands = {name: operands[name] for name in operand_names(term._formula) if name in operands}
-    return term
-
-
 def missing_names(term: Term) -> list[str]:
     return [name for name in operand_names(term._formula) if name not in term._operands]
 
@@ -65,7 +55,8 @@ def unknown(name: str, remedy: str) -> str:
 def completed(term: Term, operands: Mapping[str, Any], owner: str) -> Term:
     """With those that it lacks from the operands of a file or a model."""
     check_names(term, operands, owner)
-    return bound(term._text, {**operands, **term._operands})
+    found = {name: operands[name] for name in missing_names(term) if name in operands}
+    return Term(term._text, **found, **term._operands)
 
 
 def term_list(terms: Any) -> list[Term]:
@@ -84,17 +75,16 @@ def operand_names(formula: Formula) -> list[str]:
     return [name for name in names_in(formula) if not is_reserved(name)]
 
 
-def parse_term(text: str, stored: bool = False) -> Formula:
+def parse_term(text: str) -> Formula:
     if not isinstance(text, str):
         raise InputError(f'a term\'s formula must be text, such as "-x**3", not a {type(text).__name__}.')
-    longest, deepest = (_LONGEST_STORED, _DEEPEST_STORED) if stored else (_LONGEST, _DEEPEST)
     with refusing(text):
-        if len(text) > longest:
-            raise Refused(f"is longer than {longest} characters. Split it into several terms")
+        if len(text) > _LONGEST:
+            raise Refused(f"is longer than {_LONGEST} characters. Split it into several terms")
         if "#" in text:
             raise Refused("has a #, but a formula has no comments")
         try:
-            return parse(text, deepest)
+            return parse(text, _DEEPEST)
         except Malformed:
             raise Refused(
                 "is not a formula. Write it as in NumPy, with * in every product, and close every bracket"

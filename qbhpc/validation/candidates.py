@@ -77,6 +77,8 @@ class Examiner:
             if errors[case] > bound or errors[case] == math.inf:
                 errors[case] = math.inf
                 break
+        if not errors:
+            return math.inf
         worst = max(errors, key=lambda case: errors[case])
         self._cases.sort(key=lambda case: case is not worst)
         return errors[worst]

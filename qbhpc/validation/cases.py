@@ -31,7 +31,6 @@ class Case:
     full: Trajectory
     independent: bool = False
     built_from: bool = False
-    made_up: bool = False
 
 
 def validated(
@@ -54,14 +53,12 @@ def validated(
         for entry in entries:
             _warn_of_failure(entry, target)
         figures = monitor.summary()
-    passed = [case for case, one in zip(cases, comparisons, strict=True) if one.error <= (target or _USELESS)]
     summary: dict[str, Any] = {
         name: max((entry["error"] for entry in entries if entry["built_from"] == built_from), default=None)
         for name, built_from in (("training_error", True), ("held_out_error", False))
     }
-    if passed:
-        whole = ranges is not None and all(case in passed for case in cases if case.made_up)
-        summary["input_range"] = covered_by([case.schedule for case in passed], system.u0, ranges if whole else None)
+    verdicts = {case.schedule: one.error <= (target or _USELESS) for case, one in zip(cases, comparisons, strict=True)}
+    summary["input_range"] = _validated_range(verdicts, ranges, system.u0)
     sampled = [
         {**entry, "t": one.full.t, "y": one.reduced.y, "y_full": one.full.y}
         for entry, one in zip(entries, comparisons, strict=True)
@@ -69,13 +66,22 @@ def validated(
 
     def by_origin(items: list[dict[str, Any]]) -> dict[str, Any]:
         return {
-            name: [item for item, case in zip(items, cases, strict=True) if case.made_up == made_up]
+            name: [item for item, case in zip(items, cases, strict=True) if case.schedule.signal.made_up == made_up]
             for name, made_up in (("validation", False), ("made_up", True))
         }
 
     provenance = {**result.rom.provenance, **plain({**by_origin(entries), **summary}), "warnings": figures["warnings"]}
     report = {**result.report, **plain({**figures, **by_origin(sampled), **summary})}
     return replace(result, rom=replace(result.rom, provenance=provenance), report=report)
+
+
+def _validated_range(verdicts: dict[Schedule, bool], ranges: Array | None, rest: Array) -> Array | None:
+    """The ranges, or else those of the inputs that passed; None if an input within them failed."""
+    passed = [schedule for schedule, passes in verdicts.items() if passes]
+    if not passed:
+        return None
+    ranges = covered_by(passed, rest) if ranges is None else ranges
+    return ranges if all(passes or one.beyond(ranges).any() for one, passes in verdicts.items()) else None
 
 
 def _warn_of_failure(entry: dict[str, Any], target: float | None) -> None:

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
+from qbhpc.checkpoints.session import milestone, pause
 from qbhpc.gramians.trajectories import Training
 from qbhpc.reductors.families import Family
 from qbhpc.runtime.collective import each_shared
@@ -27,7 +29,8 @@ _LESSONS_A_ROUND, _MOST_LESSONS = 3, 40
 class Search:
     """Tries every order from 1 upwards, because the error does not fall steadily. All methods are collective.
 
-    `trials` has the models tried since the training last grew. `must_be_stable` is asked only when it matters.
+    `trials` has the models up to the order `highest`, and `found` the one that has met the target.
+    `must_be_stable` is asked only when it matters.
     """
 
     def __init__(
@@ -37,22 +40,32 @@ class Search:
         self._target, self._must_be_stable = target, must_be_stable
         self._comm, self._rtol = training.system.comm, training.experiments.rtol
         self.trials: list[Trial] = []
+        self.found: Trial | None = None
         self.highest, self.exhausted = 0, False
+        is_trained = family.learns or training.system.needs_sampling
+        self.built_from = training.runs if is_trained else {}
         # The given inputs are a fair test of a model that is not built from them, unless a whole range was asked for.
-        self.makes_up = family.learns or syllabus.has_range
+        self.makes_up = syllabus.has_range or is_trained
 
-    def up_to(self, last: int, ceiling: float) -> Trial | None:
-        """Go on to this order, and return the first model that meets the target.
+    def through(self, first: int, last: int, ceiling: float) -> None:
+        """Go on up to the order `last`, or until a model meets the target. A lesson sets it back to `first`.
 
-        Of the others, only those with an error below `ceiling` are worth simulating to the end.
+        Of the other models, only those with an error below `ceiling` are worth simulating to the end.
         """
-        first = self.highest + 1
-        while True:
-            lessons = len(self._training.labels)
-            found = self._scan(first, last, ceiling)
-            if found is not None or not self.family.learns or len(self._training.labels) == lessons:
-                return found
-            self.trials = [trial for trial in self.trials if trial.order < first]
+        while self.found is None and self.highest < last and not self.exhausted:
+            if lessons := self._scan(last, ceiling):
+                self.trials, self.highest = [trial for trial in self.trials if trial.order < first], first - 1
+                self._training.learn(lessons)
+
+    def saved(self) -> Any:
+        return {"trials": self.trials, "found": self.found, "highest": self.highest, "exhausted": self.exhausted}
+
+    def restore(self, state: Any) -> None:
+        self.trials, self.found = (
+            [Trial(*trial) for trial in state["trials"]],
+            state["found"] and Trial(*state["found"]),
+        )
+        self.highest, self.exhausted = state["highest"], state["exhausted"]
 
     def cases(self) -> list[Case]:
         """All that a model is simulated on."""
@@ -64,55 +77,57 @@ class Search:
     def best(self) -> Trial | None:
         return next(filter(self.acceptable, sorted(self.trials)), None)
 
-    def _scan(self, first: int, last: int, ceiling: float) -> Trial | None:
-        """Ends early, with None, if the training has grown."""
-        family, lessons = self.family, len(self._training.labels)
+    def _scan(self, last: int, ceiling: float) -> list[Schedule]:
+        """Ends early if a model meets the target, or if there are signals to learn, which it returns."""
+        family = self.family
         largest = {
             one: rom for one in family.variants(last) if (rom := model_of(family, self._training, last, one, True))
         }
-        highest = max((rom.order for rom in largest.values()), default=0)
-        # Only a family that can learn from the judges meets them late, to keep them unseen.
-        cases = self._known() if family.learns else self.cases()
-        examiner = Examiner(self._comm, cases, _SCAN_COARSENESS * self._rtol)
-        self.exhausted = highest < last
-        for order in range(first, highest + 1):
+        available = max((rom.order for rom in largest.values()), default=0)
+        # A family that can learn from the judges meets them late, to keep them unseen.
+        examiner = Examiner(self._comm, self._known() if family.learns else self.cases(), _SCAN_COARSENESS * self._rtol)
+        for order in range(self.highest + 1, available + 1):
             models = {variant: leading(rom, order) for variant, rom in largest.items() if rom.order >= order}
-            before, self.highest = self.best(), order
+            before = self.best()
             with phase("search"):
                 trials = examiner.trials(
                     models, min(before.error, ceiling) if before else ceiling, _MARGIN * self._target
                 )
-                self.trials += trials
-                if (best := self.best()) is not None and best != before:
-                    progress(f"{family.method}, order {order}: error {best.error:.1e}", order / last)
-            for trial in sorted(trials, key=lambda trial: not trial.stable):
+            trials.sort(key=lambda trial: not trial.stable)
+            for k, trial in enumerate(trials):
                 if trial.error <= _MARGIN * self._target and self.acceptable(trial):
-                    self.trials.remove(trial)
-                    self.trials.append(exact := self._examine(trial))
-                    if exact.error <= self._target and self.acceptable(exact):
-                        return exact
-                    if family.learns and len(self._training.labels) > lessons:
-                        return None
-        return None
+                    trials[k], failed = self._examine(trial)
+                    if failed and family.learns and len(self._training.runs) < _MOST_LESSONS:
+                        progress(f"order {order} fails {len(failed)} signal(s) that it was not built from; learning")
+                        return failed[:_LESSONS_A_ROUND]
+                    if trials[k].error <= self._target and self.acceptable(trials[k]):
+                        self.found = trials[k]
+                        break
+            self.trials, self.highest = self.trials + trials, order
+            if (best := self.best()) is not None and best != before:
+                progress(f"{family.method}, order {order}: error {best.error:.1e}", order / last)
+            if self.found is not None:
+                milestone()
+                return []
+            pause()
+        self.exhausted = available < last
+        return []
 
-    def _examine(self, trial: Trial) -> Trial:
-        """Test the very model that would be returned, and learn from the signals that it fails."""
+    def _examine(self, trial: Trial) -> tuple[Trial, list[Schedule]]:
+        """Test the very model that would be returned, and list the unseen signals that it fails, the worst first."""
         self.family.refine(trial.order, trial.variant)
         rom = model_of(self.family, self._training, trial.order, trial.variant)
         if rom is None or rom.order < trial.order:
-            return trial._replace(error=math.inf)
+            return trial._replace(error=math.inf), []
         error = max(self._errors(rom, self._known()))
+        unseen: dict[Schedule, float] = {}
         if error <= self._target and self.makes_up:
             judges = self._judges()
-            errors = dict(zip((case.schedule for case in judges), self._errors(rom, judges), strict=True))
-            if max(errors.values(), default=0.0) <= self._target:
-                errors.update(dict.fromkeys(self._blow_ups(rom), math.inf))
-            error = max([error, *errors.values()])
-            failed = sorted((one for one in errors if errors[one] > self._target), key=lambda one: -errors[one])
-            if failed and self.family.learns and len(self._training.labels) < _MOST_LESSONS:
-                progress(f"order {trial.order} fails {len(failed)} signal(s) that it was not built from; learning")
-                self._training.learn(failed[:_LESSONS_A_ROUND])
-        return Trial(error, trial.order, trial.variant, rom.spectral_abscissa() < 0)
+            unseen.update(zip((case.schedule for case in judges), self._errors(rom, judges), strict=True))
+            if max(unseen.values(), default=0.0) <= self._target:
+                unseen.update(dict.fromkeys(self._blow_ups(rom), math.inf))
+        failed = sorted((one for one in unseen if unseen[one] > self._target), key=lambda one: -unseen[one])
+        return Trial(max([error, *unseen.values()]), trial.order, trial.variant, rom.spectral_abscissa() < 0), failed
 
     def _errors(self, rom: ReducedModel, cases: list[Case]) -> list[float]:
         with phase("search"):
@@ -126,12 +141,13 @@ class Search:
 
     def _known(self) -> list[Case]:
         """The inputs that are simulated anyway."""
-        schedules = list(dict.fromkeys([*self._training.experiments.schedules, *self._training.learnt]))
-        return self._cases(schedules if self.makes_up else self._syllabus.given)
+        learnt = [one for one in self._training.learnt if one.signal.made_up]
+        schedules = (
+            [*dict.fromkeys([*self._training.experiments.schedules, *learnt])]
+            if self.makes_up
+            else self._syllabus.given
+        )
+        return self._syllabus.cases(schedules, self.built_from)
 
     def _judges(self) -> list[Case]:
-        return self._cases(self._syllabus.unseen(self._training, _JUDGES * self.makes_up))
-
-    def _cases(self, schedules: list[Schedule]) -> list[Case]:
-        built = self.family.learns or self._training.system.needs_sampling
-        return self._syllabus.cases(schedules, self._training if built else None)
+        return self._syllabus.cases(self._syllabus.unseen(self._training, _JUDGES * self.makes_up), self.built_from)

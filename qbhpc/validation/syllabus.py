@@ -1,6 +1,6 @@
 """The inputs of one reduction: the user's, and those that are made up to build the model and to judge it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cache
 from typing import Any
 
@@ -51,7 +51,7 @@ class Syllabus:
                 raise InputError("the input range differs between ranks. Give every rank the same.")
         else:
             ranges = covered_by(self.given, system.u0) if self.given else np.zeros((system.inputs, 2))
-        t_end = max((one.t_end for one in (*self.given, *self.checks)), default=None) if t_end is None else t_end
+        t_end = max((one.t_end for one in self.given or self.checks), default=None) if t_end is None else t_end
         if t_end is None and self.has_range:
             raise InputError("signals within the input range need an end time. Give it with --t-end.")
         if t_end is not None:
@@ -68,27 +68,23 @@ class Syllabus:
 
     def start(self, training: Training) -> None:
         """Learn the first inputs, and any made-up ones that a checkpoint has added to them. Collective."""
-        later = [self.signal(index) for index in range(MOST_SIGNALS) if self._label(index) in training.labels]
+        later = [self.signal(index) for index in range(MOST_SIGNALS) if self._label(index) in training.runs.values()]
         training.learn([*self.experiments.schedules, *later])
 
     def unseen(self, training: Training | None, count: int) -> list[Schedule]:
         """The next made-up signals that are neither among the first ones nor learnt. Inputs at rest have none."""
         if not np.ptp(self.ranges, axis=1).any():
             return []
-        learnt = set() if training is None else set(training.labels)
+        learnt = set() if training is None else set(training.runs.values())
         indices = [index for index in range(len(self._first), MOST_SIGNALS) if self._label(index) not in learnt]
         return [self.signal(index) for index in indices[:count]]
 
-    def cases(self, schedules: Sequence[Schedule], training: Training | None, independent: bool = False) -> list[Case]:
-        """`training` is what the model is built from, if anything."""
-        learnt = [] if training is None else training.labels
+    def cases(
+        self, schedules: Sequence[Schedule], built_from: Collection[str], independent: bool = False
+    ) -> list[Case]:
+        """`built_from` has the keys of the inputs that shaped the model. Signals with no response test nothing."""
         return [
-            Case(
-                schedule,
-                full,
-                independent=independent and schedule.signal.label not in learnt,
-                built_from=schedule.signal.label in learnt,
-                made_up=schedule not in (*self.given, *self.checks),
-            )
+            Case(schedule, full, independent and schedule.key not in built_from, schedule.key in built_from)
             for schedule, full in zip(schedules, self.experiments.responses(schedules), strict=True)
+            if (full.y - full.y0).any()
         ]

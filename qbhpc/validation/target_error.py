@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from qbhpc.checkpoints.session import track
 from qbhpc.gramians.goal import DEFAULT_ACCURACY, Goal
 from qbhpc.gramians.trajectories import Training
 from qbhpc.gramians.truncated import TruncatedGramians
@@ -13,7 +14,7 @@ from qbhpc.lyapunov.limits import DEFAULT_MAX_STEPS
 from qbhpc.reductors.balancing import TruncatedFamily
 from qbhpc.reductors.families import Family, truncated_on_demand
 from qbhpc.reductors.pod import PODFamily
-from qbhpc.reductors.reduction import Reduction
+from qbhpc.reductors.reduction import Reduction, require_states
 from qbhpc.reductors.trajectories import TrajectoryFamily
 from qbhpc.runtime.checks import check_choice, check_count, check_number
 from qbhpc.runtime.errors import InputError, NumericalError
@@ -77,6 +78,7 @@ def reduce_to_error(
     check_count("the step limit", max_steps)
     syllabus = Syllabus(full, inputs, check_inputs, input_range, t_end, solver, min(DEFAULT_RTOL, 1e-4 * target_error))
     syllabus.require_inputs("a target error")
+    settings = repr((target_error, methods, max_order, shift, scaling, accuracy))
     options = {"target_error": target_error, "max_order": max_order}
 
     @cache
@@ -84,13 +86,15 @@ def reduce_to_error(
         return bool(is_stable_at(full, np.zeros(full.layout.local), full.u0, solver))
 
     with monitored(full.comm), truncated_on_demand(full, shift, solver, accuracy, max_steps) as truncated:
-        training = Training(syllabus.experiments, "bt-trajectories" in methods, f", for the target {target_error!r}")
+        training = Training(syllabus.experiments, "bt-trajectories" in methods, settings)
         families = [_family(name, training, truncated, scaling, accuracy) for name in methods]
         # What is wrong with the user's own inputs ends the search, whichever family would meet it first.
         if methods != ["bt"] or full.needs_sampling:
             syllabus.start(training)
         syllabus.experiments.responses([*syllabus.experiments.schedules, *syllabus.checks])
         searches = [Search(family, training, syllabus, target_error, must_be_stable) for family in families]
+        for search in searches:
+            track(f"search {search.family.method} {training.name}", search, full)
         found, failures = _smallest(searches, max_order)
 
         def concluded(search: Search, trial: Trial) -> Reduction:
@@ -99,7 +103,7 @@ def reduce_to_error(
             )
             details["search"] = _records(searches)
             result = search.family.reduction(trial.order, trial.variant, {**shared, **options}, details)
-            cases = search.cases() + syllabus.cases(syllabus.checks, None, independent=True)
+            cases = search.cases() + syllabus.cases(syllabus.checks, search.built_from, independent=True)
             return validated(
                 syllabus.experiments, result, cases, syllabus.ranges if search.makes_up else None, target_error
             )
@@ -108,6 +112,7 @@ def reduce_to_error(
             return concluded(*found)
         if len(failures) == len(searches):
             raise next(iter(failures.values()))
+        require_states(max(search.highest for search in searches), None)
         nearest = [
             (trial, search) for search in searches if search.family.method not in failures and (trial := search.best())
         ]
@@ -140,19 +145,22 @@ def _smallest(searches: list[Search], max_order: int) -> tuple[tuple[Search, Tri
     """At equal orders the later family wins. Also returns the errors that ended any families."""
     found = None
     failures: dict[str, Exception] = {}
-    for last in [*range(_STAGE, max_order, _STAGE), max_order]:
+    for first in range(1, max_order + 1, _STAGE):
+        last = min(first + _STAGE - 1, max_order)
         for search in searches:
-            if search.family.method in failures or search.exhausted:
+            if search.family.method in failures:
                 continue
+            # To displace a model, another must pass the same judges.
+            search.makes_up |= found is not None
             try:
-                trial = search.up_to(last, _USELESS if found is None else 0.0)
+                search.through(first, last, _USELESS if found is None else 0.0)
             except (NumericalError, InputError) as error:
                 progress(f"{search.family.method} gives no model: {str(error).splitlines()[0]}")
                 # Without its traceback, which would keep the PETSc objects of the failed work alive.
                 failures[search.family.method] = error.with_traceback(None)
                 continue
-            if trial is not None:
-                found, last = (search, trial), trial.order
+            if search.found is not None and search.found.order <= last:
+                found, last = (search, search.found), search.found.order
         if found is not None:
             break
     return found, failures

@@ -70,7 +70,7 @@ def _trained(balanced: bool, goal: Goal, syllabus: Syllabus) -> Reduction:
         order = goal.wanted(sigma)
         variant, *others = family.variants(order)
         held_out = syllabus.unseen(training, HELD_OUT if syllabus.has_range or others else 0)
-        cases = syllabus.cases([*training.learnt, *held_out], training, independent=not others)
+        cases = syllabus.cases([*experiments.schedules, *held_out], training.runs, independent=not others)
         if others:
             models = {one: rom for one in (variant, *others) if (rom := model_of(family, training, order, one))}
             trials = Examiner(system.comm, cases, experiments.rtol).trials(models)
@@ -78,5 +78,5 @@ def _trained(balanced: bool, goal: Goal, syllabus: Syllabus) -> Reduction:
         # Only an order that was asked for is worth a warning if there are fewer states.
         order = goal.order or max(1, min(order, len(family.singular_values(variant))))
         result = family.reduction(order, variant, {"order": goal.order, "tol": goal.tol}, {})
-        cases += syllabus.cases(syllabus.checks, training, independent=True)
+        cases += syllabus.cases(syllabus.checks, training.runs, independent=True)
         return validated(experiments, result, cases, syllabus.ranges if held_out else None)

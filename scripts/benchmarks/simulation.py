@@ -1,4 +1,4 @@
-"""Output errors, the search for a target error, blow-ups and the speed-up, as Markdown. Runs on any number of ranks."""
+"""Output errors, blow-ups and the speed-up, as Markdown. Runs on any number of ranks."""
 
 import argparse
 import logging
@@ -49,15 +49,6 @@ def errors():
                 row(name, grid, order, scaling, ", ".join(outcome(full, rom, u) for u, full in responses.items()))
 
 
-def search():
-    header("Model", "Target", "Order", "Scaling", "Errors", "Seconds")
-    for name in ("chafee-infante", "rc-ladder"):
-        with qbhpc.builtin_model(name) as system:
-            report = qbhpc.reduce_to_error(system, 1e-3, MODELS[name].signals, MODELS[name].t_end).report
-        found = ", ".join(f"{case['error']:.1e}" for case in report["validation"])
-        row(name, "1e-3", report["order"], report["options"]["scaling"], found, f"{report['seconds']:.1f}")
-
-
 def blow_up():
     header("Order", "Burgers, grid 60, u = 1 + sin 2πt")
     with qbhpc.builtin_model("burgers") as system:
@@ -77,7 +68,7 @@ def speed():
 
 
 if __name__ == "__main__":
-    tables = {"errors": errors, "search": search, "blow-up": blow_up, "speed": speed}
+    tables = {"errors": errors, "blow-up": blow_up, "speed": speed}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", nargs="?", choices=list(tables), help="default: all")
     chosen = parser.parse_args().table

@@ -79,3 +79,11 @@ def test_flags_that_cannot_work_are_refused(tmp_path, monkeypatch, capsys, flags
     monkeypatch.chdir(tmp_path)
     assert reduce.main([*ROD, *flags]) == 2
     assert cause in capsys.readouterr().err
+
+
+def test_a_dry_run_needs_no_stable_matrix_but_checks_the_ranges(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    flags = [*ROD, "--term", "x", "--dry-run", "--target-error", "0.01", "--input-range", "0:1"]
+    assert reduce.main(flags) == 0
+    assert "for --method bt-trajectories" in capsys.readouterr().out
+    assert reduce.main([*flags, "0:2"]) == 2

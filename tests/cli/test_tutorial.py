@@ -25,9 +25,9 @@ def test_the_tutorial_runs_and_ends_with_a_model_of_its_pde(tmp_path):
         else:
             subprocess.run(line, shell=True, check=True, cwd=tmp_path)
 
-    _, _, search, recorded, beyond, _, sweep = printed
-    assert [float(error) <= 1e-3 for error in re.findall(r"(\S+) for u =", search)] == [True] * 3
-    assert "hold for these inputs only" in search
+    _, _, _, search, recorded, beyond, _, sweep = printed
+    assert [float(error) <= 1e-3 for error in re.findall(r"(\S+) (?:for u =|on \d+ signal)", search)] == [True] * 3
+    assert re.search(r"validated range +0:2\n", search)
     errors = [float(error) for error in re.findall(r"error of [\w ]+?  *(\d\S+)", recorded + beyond)]
     assert errors[0] < 1e-3 < errors[2]
     assert errors[0] < errors[1] < 0.1
@@ -38,7 +38,7 @@ def test_the_tutorial_runs_and_ends_with_a_model_of_its_pde(tmp_path):
 
     for inflow, output in np.loadtxt(sweep.splitlines()):
         steady = solve_bvp(
-            lambda x, v: np.array([v[1], (0.5 * v[0] + v[0] ** 2) / 0.2]),
+            lambda x, v: np.array([v[1], (0.5 * v[0] + 2 * v[0] / (1 + v[0])) / 0.2]),
             lambda left, right, inflow=inflow: np.array([0.2 * left[1] + inflow, right[1]]),
             np.linspace(0, 1, 20),
             np.ones((2, 20)),

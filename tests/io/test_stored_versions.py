@@ -1,6 +1,7 @@
 """Files that earlier releases wrote still open. tests/stored has one folder for each format version.
 
-All are of the Burgers model in one dimension on grid 12, reduced to order 3.
+Version 1 is of the Burgers model in one dimension on grid 12, reduced to order 3. Version 2 is of the radiating rod
+on grid 101 with the further term −0.1 (x − 1)³, about its steady state for u = 0.1, reduced to order 3.
 """
 
 import json
@@ -11,14 +12,20 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from support import dense as oracle
-from support import unlifted
+from support import problems, unlifted
+from support.terms import right_hand_side
 
 import qbhpc
-from qbhpc.io.bases import load_bases
+from qbhpc.io.bases import load_bases, load_initial_state
 from qbhpc.runtime.collective import on_root
+from qbhpc.systems.qbsystem import unwrap
 
-VERSIONS = sorted((Path(__file__).parents[1] / "stored").glob("version-*"))
-pytestmark = pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
+STORED = Path(__file__).parents[1] / "stored"
+
+
+@pytest.fixture
+def folder():
+    return STORED / "version-1"
 
 
 @pytest.fixture
@@ -61,3 +68,36 @@ def test_stored_states_are_those_of_the_stored_model(folder):
     stored, rom = np.load(folder / "states.npz"), qbhpc.load_rom(folder / "rom.npz")
     states = qbhpc.simulate_rom(rom, 0.1, 1.0, samples=5).reconstruct(load_bases(folder / "bases.npz")[0])
     assert_allclose(stored["x"], states, atol=1e-6)
+
+
+def rod(x, u):
+    problem = problems.radiation(101)
+    return problem.variables["A"] @ x + problem.variables["B"] @ u + problem.nonlinear(x) - 0.1 * (x - 1) ** 3
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat", "h5"])
+def test_a_reduced_model_of_version_2_is_the_projection_on_its_bases(suffix):
+    rom, bases = qbhpc.load_rom(STORED / "version-2" / f"rom.{suffix}"), STORED / "version-2" / "bases.npz"
+    (V, W), x0, z, u = load_bases(bases), load_initial_state(bases, 101), np.array([0.03, -0.02, 0.01]), np.ones(1) / 5
+    assert len(rom.terms) == 2
+    assert_allclose(rom.rhs(z, u), W.T @ rod(x0 + V @ z, u), rtol=1e-6)
+    assert_allclose(rom.output(z, u), (x0 + V @ z)[10])
+
+
+@pytest.mark.parametrize("name", ["system.h5", "system.mat"])
+def test_an_exported_system_of_version_2_has_its_equation_and_its_steady_state(name):
+    with qbhpc.load_system(STORED / "version-2" / name) as system:
+        x, u = np.linspace(1, 2, 101), np.ones(1)
+        assert_allclose(right_hand_side(system, x, u), rod(x, u), atol=1e-10)
+        assert_allclose(rod(oracle.whole(unwrap(system).x0), unwrap(system).u0), 0, atol=1e-10)
+
+
+def test_a_checkpoint_of_trajectories_resumes(comm, shared_path):
+    on_root(comm, shutil.copytree, STORED / "version-2" / "checkpoint", shared_path / "copy")
+    with (
+        qbhpc.load_system(STORED / "version-2" / "system.h5") as system,
+        qbhpc.checkpointing(system, shared_path / "copy"),
+    ):
+        result = qbhpc.balance_trajectories(system, 3, inputs=["0.1+0.01*t"], t_end=10)
+    assert "trajectories" not in result.report["phases"]
+    assert_allclose(result.singular_values[:3], qbhpc.load_rom(STORED / "version-2" / "rom.npz").singular_values[:3])

@@ -2,13 +2,16 @@
 
 import numpy as np
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from support import dense as oracle
 from support.commands import python
 from support.formats import first_rank, logged, write_mat
-from support.terms import OPERANDS, N, evaluated, right_hand_side, system_with
+from support.terms import OPERANDS, N, evaluated, formulas, right_hand_side, system_with
 
 import qbhpc
+from qbhpc.checkpoints.fingerprint import differences, fingerprint
 from qbhpc.io.bases import load_initial_state, save_bases
 from qbhpc.runtime.collective import on_root
 from qbhpc.systems.qbsystem import unwrap
@@ -121,3 +124,32 @@ def test_a_checkpoint_knows_the_terms_and_the_initial_state(shared_path):
     ):
         with pytest.raises(qbhpc.InputError, match=f"differs in {part}"):
             reduce(formula, x0=x0)
+
+
+@given(formula=formulas(), name=st.sampled_from(["s.h5", "s.npz"]))
+@example(formula="-x**2+u1**2+x*(G@x)-g*(x+G@x+G.T@x)**3", name="s.h5")
+def test_a_term_is_the_same_after_an_export_and_a_partition(shared_path, formula, name):
+    with system_with(formula, x0=X0) as system:
+        qbhpc.save_system(system, shared_path / name)
+        before = fingerprint(unwrap(system))
+    with qbhpc.load_system(shared_path / name, partition="always") as system:
+        assert_allclose(right_hand_side(system, X, U), evaluated(formula, X, U), rtol=1e-11, atol=1e-11)
+        assert not [part for part in differences(before, fingerprint(unwrap(system))) if part.startswith("term")]
+
+
+def test_a_variable_in_a_term_does_not_quietly_become_the_feedthrough(shared_path):
+    with first_rank() as writes:
+        if writes:
+            write_mat(shared_path / "s.mat", {"A": -np.eye(2), "B": np.ones(2), "C": np.ones(2), "D": 0.5})
+    with pytest.raises(qbhpc.InputError, match="--map D=none"):
+        qbhpc.load_system(shared_path / "s.mat", terms=["-D*x**3"])
+    with qbhpc.load_system(shared_path / "s.mat", terms=["-D*x**3"], mapping={"D": "none"}) as system:
+        assert not unwrap(system).D.any()
+
+
+def test_a_folder_with_the_users_own_x0_is_not_replaced(shared_path):
+    with first_rank() as writes:
+        if writes:
+            (shared_path / "x0.mtx").write_text("mine")
+    with system_with("-x**3") as system, pytest.raises(qbhpc.InputError, match="other uses"):
+        qbhpc.save_system(system, shared_path)

@@ -43,3 +43,21 @@ def test_an_offset_does_not_hide_an_error():
         full = qbhpc.simulate_system(system, 1, 2.0)
     rom = qbhpc.ReducedModel(A=[[-1]], H=[[0]], N=[[[0]]], B=[[1.1]], C=[[1]], D=[[0]], y0=[300])
     assert qbhpc.compare(full=full, reduced=qbhpc.simulate_rom(rom, 1, 2.0)).error == pytest.approx(0.1, rel=1e-4)
+
+
+@pytest.mark.parametrize("power", [2, 3])
+def test_a_polynomial_about_a_large_offset_is_as_exact_as_about_zero(power):
+    runs = []
+    for offset in (0, 101325.3):
+        term = f"-(x-{offset})-0.3*(x-{offset})**{power}"
+        with qbhpc.QBSystem(A=np.zeros((2, 2)), B=[1, 1], C=[0.5, 0.5], terms=[term], x0=offset) as system:
+            rom = qbhpc.balanced_truncation(system, 1).rom
+            runs += [run.y - offset for run in (qbhpc.simulate_system(system, 1, 9.0), qbhpc.simulate_rom(rom, 1, 9.0))]
+    assert_allclose(runs, [runs[0]] * 4, atol=1e-5)
+
+
+def test_a_term_need_not_be_defined_for_an_input_of_zero():
+    with qbhpc.QBSystem(A=np.zeros((120, 120)), B=np.ones(120), C=np.ones(120) / 120, terms=["-x/u1"]) as system:
+        rom = qbhpc.balance_trajectories(system, 1, inputs=["2+sin(t)"], t_end=5).rom
+    run = qbhpc.simulate_rom(rom, 2, 5.0)
+    assert_allclose(run.y[:, 0], -4 * np.expm1(-run.t / 2), atol=1e-5)

@@ -87,3 +87,23 @@ def test_a_system_at_rest_stays_there():
     for run in (full, qbhpc.simulate_rom(rom, 3, 5.0)):
         assert_allclose(run.y, oracle.whole(steady.x)[0], rtol=1e-10)
         assert run.steps < 200
+
+
+def test_a_small_state_beside_a_large_one_converges_too():
+    term = qbhpc.Term("-m*x**3", m=np.array([0, 1e12]))
+    steady, x, _ = settled(1, A=-np.eye(2), B=[1e5, 1e-5], C=[0, 1], x0=[1e5, 0], terms=[term])
+    assert_allclose(x, [1e5, 2e-6], rtol=1e-9)
+    assert steady.residual < 1e-12
+
+
+def test_a_state_that_tends_to_zero_gets_there():
+    _, x, _ = settled(
+        A=insulated(9, 1) - np.eye(9), B=np.ones(9), C=np.ones(9), terms=["1-exp(40*x)"], x0=unit(9, 0) / 9
+    )
+    assert_allclose(x, 0, atol=1e-14)
+
+
+def test_an_idle_root_does_not_hide_the_slope_of_the_rest():
+    arguments = {"A": -np.eye(2), "B": np.ones(2), "C": np.ones(2)}
+    assert settled(**arguments, terms=["2*tanh(x)-sqrt(max(x-1,0))"])[0].stable is False
+    assert settled(**arguments)[0].stable

@@ -1,5 +1,7 @@
 """The search for a target error, against reductions and simulations made one by one."""
 
+import contextlib
+import itertools
 import json
 import re
 
@@ -9,6 +11,7 @@ from support import dense as oracle
 from support import problems, unlifted
 
 import qbhpc
+from qbhpc.checkpoints import session
 from qbhpc.models.catalogue import MODELS
 from qbhpc.validation import search
 
@@ -95,7 +98,7 @@ def test_a_range_alone_gives_an_unstable_system_a_model_that_holds_on_other_sign
         assert problem.error(qbhpc.simulate_rom(result.rom, u, problem.t_end).y, problem.response(u, 1e-7)) <= 3e-3
 
 
-def test_signals_that_a_model_fails_join_its_training_and_the_search_resumes(comm, shared_path, monkeypatch):
+def test_signals_that_a_model_fails_join_its_training_and_a_stopped_search_gets_there(comm, shared_path, monkeypatch):
     monkeypatch.setattr(search, "_JUDGES", 2)
     monkeypatch.setattr(search, "_STRESS_TESTS", 3)
 
@@ -103,10 +106,17 @@ def test_signals_that_a_model_fails_join_its_training_and_the_search_resumes(com
         with qbhpc.builtin_model("radiation", grid=12) as system, qbhpc.checkpointing(system, shared_path):
             return qbhpc.reduce_to_error(system, 1e-2, ["0.03*t"], 10.0, method="pod").report
 
-    first, again = searched(), searched()
+    pauses, stops, first = itertools.count(1), -1, None
+    monkeypatch.setattr(session, "stop_signal", lambda: next(pauses) % 3 == 0)
+    while first is None:
+        stops += 1
+        with contextlib.suppress(qbhpc.Stopped):
+            first = searched()
+    again = searched()
+    assert stops >= 3
     assert any(case["built_from"] for case in first["made_up"])
     assert max(first["training_error"], first["held_out_error"]) <= 1e-2
-    assert "full simulation" not in again["phases"]
+    assert not {"full simulation", "search"} & set(again["phases"])
     assert [case["input"] for case in again["made_up"]] == [case["input"] for case in first["made_up"]]
     assert again["held_out_error"] == pytest.approx(first["held_out_error"], rel=1e-3)
 

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from numpy.testing import assert_allclose
 from support import dense as oracle
 from support import problems
+from support.formats import logged
 
 import qbhpc
 from qbhpc.checkpoints import session
@@ -122,3 +123,42 @@ def test_with_many_inputs_the_truncated_gramians_are_mixed_in_and_help(tmp_path,
 def test_inputs_that_cannot_train_a_model_are_refused_on_all_ranks(arguments, kind, cause):
     with qbhpc.QBSystem(A=-np.eye(1), B=[1], C=[1], H=[[1]]) as system, pytest.raises(kind, match=cause):
         qbhpc.balance_trajectories(system, 1, **arguments)
+
+
+def small_system(**more):
+    return qbhpc.QBSystem(A=-np.diag([1.0, 3.0, 9.0]), B=np.ones(3), C=np.ones(3), **more)
+
+
+@pytest.mark.serial
+def test_inputs_are_told_apart_by_their_values_and_not_by_their_names():
+    weak = [lambda t: 1e-9 * np.sin(t), lambda t: 3e-9 * np.sin(t)]
+    with small_system() as system:
+        report = qbhpc.pod(system, 3, inputs=weak, check_inputs=[lambda t: 1e-9 * t, "1e-9*sin(t)"], t_end=3).report
+    assert [case["built_from"] for case in report["validation"]] == [True, True, False, True]
+    assert max(report["training_error"], report["held_out_error"]) < 1e-5
+
+
+@pytest.mark.serial
+def test_a_checkpoint_keeps_the_responses_of_other_feedthroughs_and_end_times_apart(tmp_path):
+    for D, t_end in ((1, 2e-9), (2, 2e-9), (2, 2e-8)):
+        fast = qbhpc.QBSystem(A=[[-1e9]], B=[1e9], C=[1], D=D)
+        with fast, qbhpc.checkpointing(fast, tmp_path):
+            assert qbhpc.pod(fast, 1, inputs=[1], t_end=t_end).report["training_error"] < 1e-5
+
+
+@pytest.mark.serial
+def test_a_model_that_fails_within_its_range_is_not_called_validated():
+    with qbhpc.QBSystem(A=[[-0.1, 3], [-3, -0.1]], B=[1, 0], C=[1, 0]) as system:
+        rom = qbhpc.pod(system, 1, inputs=["sin(t)"], t_end=9).rom
+    assert rom.provenance["input_range"] is None
+    with logged() as lines:
+        qbhpc.simulate_rom(rom, "0.5", 1)
+    assert "failed its validation" in lines[0]
+
+
+@pytest.mark.serial
+def test_made_up_signals_in_a_dead_zone_are_passed_over():
+    with small_system(terms=["-min(u1,0.5)"]) as system:
+        report = qbhpc.pod(system, 3, input_range=(0, 1), t_end=1).report
+    assert 0 < len(report["made_up"]) < 10
+    assert report["held_out_error"] < 1e-4
