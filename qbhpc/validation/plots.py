@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 _FORMATS = (".png", ".pdf", ".svg")
 _PANEL = (3.7, 3.1)
+# The characters that fit above a panel.
+_PANEL_TITLE = 32
 _MOST_OUTPUTS, _MOST_CASES, _MOST_MADE_UP = 4, 6, 2
 _FULL = {"linewidth": 3.0, "alpha": 0.35}
 _REDUCED = {"linewidth": 1.2, "linestyle": "--"}
@@ -67,7 +69,7 @@ def plot_reduction(result: "Reduction", path: str | Path | None = None) -> Any:
         t, y, y_full, errors = (np.array(case[key], dtype=float) for key in ("t", "y", "y_full", "errors"))
         _responses(row, t, y, y_full, errors, {"reduced": case["blow_up"]})
         row[0].set_title(
-            _text(f"u = {case['input']}") + (" (check)" if case["independent"] and "search" in report else "")
+            _text(f"u = {case['input']}", _PANEL_TITLE) + (" (check)" if case["independent"] and "search" in report else "")
         )
     return _saved(figure, path)
 
@@ -104,9 +106,9 @@ def _saved(figure: Any, path: str | Path | None) -> Any:
     return figure
 
 
-def _text(text: str) -> str:
+def _text(text: str, length: int = 60) -> str:
     """Short enough for a title, and not taken for TeX."""
-    return (text if len(text) <= 60 else text[:57] + "...").replace("$", r"\$")
+    return (text if len(text) <= length else text[: length - 3] + "...").replace("$", r"\$")
 
 
 def _whole_ticks(axes: Any) -> None:

@@ -38,7 +38,7 @@ def test_the_tutorial_runs_and_ends_with_a_model_of_its_pde(tmp_path):
 
     for inflow, output in np.loadtxt(sweep.splitlines()):
         steady = solve_bvp(
-            lambda x, v: np.array([v[1], (0.5 * v[0] + 2 * v[0] / (1 + v[0])) / 0.2]),
+            lambda x, v: np.array([v[1], (0.5 * v[0] + np.expm1(v[0])) / 0.2]),
             lambda left, right, inflow=inflow: np.array([0.2 * left[1] + inflow, right[1]]),
             np.linspace(0, 1, 20),
             np.ones((2, 20)),
