@@ -28,7 +28,7 @@ class Monitor:
         self.started = self.clock = time.perf_counter()
         self.idle_memory = self.largest_seen = resident_memory()
         self.phases: dict[str, dict[str, float]] = {}
-        self.activities = ["other"]
+        self.announced, self.activities = "", ["other"]
         self.seconds: dict[str, float] = defaultdict(float)
         self.counts: Counter[str] = Counter()
 
@@ -87,7 +87,10 @@ def phase(name: str) -> Iterator[None]:
     if monitor is None:
         yield
         return
-    _announce(name)
+    # A search enters the same phase many times running.
+    if name != monitor.announced:
+        monitor.announced = name
+        _announce(name)
     event = PETSc.Log.Event("QB" + name.title().replace(" ", "").replace("-", ""))
     start, peak_before = time.perf_counter(), peak_memory()
     monitor.largest_seen = resident_memory()

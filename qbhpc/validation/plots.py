@@ -69,7 +69,8 @@ def plot_reduction(result: "Reduction", path: str | Path | None = None) -> Any:
         t, y, y_full, errors = (np.array(case[key], dtype=float) for key in ("t", "y", "y_full", "errors"))
         _responses(row, t, y, y_full, errors, {"reduced": case["blow_up"]})
         row[0].set_title(
-            _text(f"u = {case['input']}", _PANEL_TITLE) + (" (check)" if case["independent"] and "search" in report else "")
+            _text(f"u = {case['input']}", _PANEL_TITLE)
+            + (" (check)" if case["independent"] and "search" in report else "")
         )
     return _saved(figure, path)
 

@@ -54,7 +54,7 @@ def test_petsc_options_reach_the_solver_and_a_terminal_gets_a_bar(tmp_path):
         (["--memory", "500"], "with a unit"),
         (["--time-limit", "10:00", "--checkpoint", "c"], "H:MM:SS"),
         (["--time-limit", "60"], "need --checkpoint"),
-        (["--target-error", "0.1", "--checkpoint", "c"], "cannot be resumed"),
+        (["--target-error", "0.1", "--order", "3"], "chooses the order"),
         (["-log_view", "."], "would be taken for the value"),
         (["--grid", "9", "."], "belong to --model"),
     ],

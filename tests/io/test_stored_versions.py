@@ -2,6 +2,7 @@
 
 Version 1 is of the Burgers model in one dimension on grid 12, reduced to order 3. Version 2 is of the radiating rod
 on grid 101 with the further term −0.1 (x − 1)³, about its steady state for u = 0.1, reduced to order 3.
+Its checkpoint is still of version 1, but has the entries for simulations.
 """
 
 import json
