@@ -20,7 +20,6 @@ from qbhpc.reductors.projection import project
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import each_shared, on_root, total
 from qbhpc.runtime.errors import NumericalError
-from qbhpc.simulation.reduced import run_rom
 from qbhpc.simulation.schedule import Schedule
 from qbhpc.systems.full import FullSystem
 from qbhpc.systems.reduced import ReducedModel
@@ -86,6 +85,9 @@ def _strayed(z: Array, rng: np.random.Generator, nested: bool) -> Array:
 
 def _own_states(rom: ReducedModel, schedule: Schedule) -> States | None:
     """None for a run that fails, of which the validation will tell."""
+    # SciPy's integrators take a tenth of a second to import, which a reduction without sampling need not pay.
+    from qbhpc.simulation.reduced import run_rom
+
     try:
         run = run_rom(rom, schedule, _CHECK_RTOL)
     except NumericalError:
