@@ -41,9 +41,7 @@ def run(options: argparse.Namespace) -> None:
     # PETSc must have its options before anything imports it.
     from mpi4py import MPI
 
-    from qbhpc.cli.dry_run import dry_run
     from qbhpc.runtime.monitor import monitored
-    from qbhpc.systems.qbsystem import unwrap
 
     speaks = MPI.COMM_WORLD.rank == 0
     check_method_arguments(options)
@@ -57,6 +55,9 @@ def run(options: argparse.Namespace) -> None:
     with monitored(MPI.COMM_WORLD), open_system(options) as system:
         check_outputs(options, system.name)
         if options.dry_run:
+            from qbhpc.cli.dry_run import dry_run
+            from qbhpc.systems.qbsystem import unwrap
+
             text = dry_run(unwrap(system), options, signal_arguments(system, options))
             return say(text) if speaks else None
         try:

@@ -26,7 +26,7 @@ _KRYLOV_TOLERANCE = 1e-8
 class Newton:
     """Solves f(x, u) = rate · E (x − start). States are changes from x₀. All is collective; the caller destroys it.
 
-    It is also the context of the SNES's Jacobian and preconditioner, which live in `solver`.
+    The Jacobian and its factors live in `solver`, so the SNES gets shells for its Mat and its PC.
     """
 
     def __init__(self, system: FullSystem, u: Array, solver: StepSolver) -> None:
@@ -75,11 +75,9 @@ class Newton:
         if moved <= _ROUND_OFF * largest and stalls:
             # A state that tends to 0 is never accurate to its own size.
             return self.relative(residual, matrix, change, floor=1.0) <= _SMALL_RESIDUAL
-        if moved <= _SMALL_UPDATE * largest or stalls:
-            return self.relative(residual, matrix, change) <= (
-                _ROUND_OFF if moved > _SMALL_UPDATE * largest else _SMALL_RESIDUAL
-            )
-        return False
+        if moved <= _SMALL_UPDATE * largest:
+            return self.relative(residual, matrix, change) <= _SMALL_RESIDUAL
+        return stalls and self.relative(residual, matrix, change) <= _ROUND_OFF
 
     def relative(self, residual: Array, matrix: Array, change: Array, floor: float = _ROUND_OFF) -> float:
         """The largest residual, each over its row of |matrix| |x|, with x at least `floor` times its largest."""

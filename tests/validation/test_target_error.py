@@ -107,7 +107,7 @@ def test_signals_that_a_model_fails_join_its_training_and_a_stopped_search_gets_
             return qbhpc.reduce_to_error(system, 1e-2, ["0.03*t"], 10.0, method="pod").report
 
     pauses, stops, first = itertools.count(1), -1, None
-    monkeypatch.setattr(session, "stop_signal", lambda: next(pauses) % 3 == 0)
+    monkeypatch.setattr(session, "stop_signal", lambda: next(pauses) % 2 == 0)
     while first is None:
         stops += 1
         with contextlib.suppress(qbhpc.Stopped):
