@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from qbhpc.cli.solver_arguments import solver_options
-from qbhpc.io.mapping import parse_mapping, split_assignments, uniform_value
+from qbhpc.io.mapping import parse_mapping, split_assignments, uniform_x0
 from qbhpc.models.catalogue import MODELS, builtin_model
 from qbhpc.runtime.errors import InputError
 
@@ -100,10 +100,8 @@ def _as_given(options: argparse.Namespace) -> "QBSystem":
         raise InputError("name one system: either a file or folder, or --model NAME.")
     mapping, terms = split_assignments(options.map or []), options.term or []
     if options.model is not None:
-        parts = parse_mapping(mapping)
-        x0 = uniform_value(parts["x0"]) if "x0" in parts else None
-        if len(parts) > (x0 is not None):
-            raise InputError("--map belongs to a system read from a file, apart from x0=NUMBER. Name the file.")
+        refusal = "--map belongs to a system read from a file, apart from x0=NUMBER. Name the file."
+        x0 = uniform_x0(parse_mapping(mapping), refusal)
         with phase("assembly"):
             return builtin_model(options.model, grid=options.grid, dim=options.dim, terms=terms, x0=x0)
     if options.grid is not None or options.dim is not None:

@@ -124,6 +124,10 @@ def describe(terms: list[Summand]) -> str:
     return "".join(words).removeprefix("+")
 
 
-def uniform_value(terms: list[Summand]) -> float | None:
-    """The number in x0=NUMBER; None for variables."""
-    return sum(term.factor for term in terms) if all(term.variable == ONES for term in terms) else None
+def uniform_x0(parts: dict[str, list[Summand]], refusal: str) -> float | None:
+    """The number in x0=NUMBER, which is all that can be mapped where there are no variables. None if nothing is."""
+    if not parts:
+        return None
+    if list(parts) != ["x0"] or any(term.variable != ONES for term in parts["x0"]):
+        raise InputError(refusal)
+    return sum(term.factor for term in parts["x0"])

@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from qbhpc.io.layouts import read_operand, read_part, system_arguments
-from qbhpc.io.mapping import ONES, Summand, describe, parse_mapping, uniform_value
+from qbhpc.io.mapping import ONES, Summand, describe, parse_mapping, uniform_x0
 from qbhpc.io.parallel import is_parallel_file, read_parallel
 from qbhpc.io.selection import Selection, select
 from qbhpc.io.sources import Source, open_source
@@ -52,12 +52,8 @@ def load_system(
     parts, formulas = parse_mapping(mapping), term_list(terms)
     if not on_root(comm, is_parallel_file, path):
         return wrap(partitioned(_read_serial(path, parts, formulas, comm), partition))
-    x0 = uniform_value(parts["x0"]) if "x0" in parts else None
-    if len(parts) > (x0 is not None):
-        raise InputError(
-            f"{path} is in qbhpc's own format, to which --map does not apply, apart from x0=NUMBER. "
-            "Map when you export."
-        )
+    refusal = f"{path} is in qbhpc's own format, to which --map does not apply, apart from x0=NUMBER."
+    x0 = uniform_x0(parts, f"{refusal} Map when you export.")
     return wrap(partitioned(extended(read_parallel(path, comm), formulas, x0), partition))
 
 
