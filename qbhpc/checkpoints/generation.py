@@ -19,7 +19,8 @@ from qbhpc.runtime.collective import collectively
 from qbhpc.runtime.errors import InputError
 from qbhpc.systems.full import FullSystem
 
-FORMAT_VERSION = 1
+# Version 2 adds the states of projection. Those of version 1 are read by the objects that restore them.
+FORMAT_VERSION = 2
 _MANIFEST = "manifest.json"
 _CHUNK = 1 << 22
 
@@ -92,7 +93,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
                 f"the checkpoint {folder} has format version {version}, and this qbhpc reads up to "
                 f"{FORMAT_VERSION}. Upgrade qbhpc, or name another folder."
             )
-        if version == FORMAT_VERSION and manifest["checksum"] == _checksum(manifest["body"]):
+        if version in range(1, FORMAT_VERSION + 1) and manifest["checksum"] == _checksum(manifest["body"]):
             return manifest["body"]
     except InputError:
         raise

@@ -32,7 +32,7 @@ def make_parser(description: str | None) -> Parser:
     add_method_arguments(parser)
     add_validation_arguments(parser)
     add_output_arguments(parser)
-    add_solver_arguments(parser)
+    add_solver_arguments(parser, gramians=True)
     add_checkpoint_arguments(parser)
     return parser
 

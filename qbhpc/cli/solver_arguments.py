@@ -3,10 +3,10 @@
 import argparse
 import re
 
-from qbhpc.solvers.options import SolverOptions
+from qbhpc.solvers.options import LYAPUNOV_SOLVERS, SolverOptions
 
 
-def add_solver_arguments(parser: argparse.ArgumentParser) -> None:
+def add_solver_arguments(parser: argparse.ArgumentParser, gramians: bool = False) -> None:
     group = parser.add_argument_group("shifted solves")
     group.add_argument(
         "--solver",
@@ -23,10 +23,17 @@ def add_solver_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--memory", type=_size, metavar="SIZE", help="a rank's budget for factorisations, such as 500M or 4G"
     )
+    if gramians:
+        group.add_argument(
+            "--lyapunov",
+            choices=LYAPUNOV_SOLVERS,
+            help="how the Gramians' equations are solved (default: auto, which is projection where that is safe)",
+        )
+    parser.set_defaults(lyapunov="auto")
 
 
 def solver_options(options: argparse.Namespace) -> SolverOptions:
-    return SolverOptions(kind=options.solver, groups=options.groups, memory=options.memory)
+    return SolverOptions(kind=options.solver, groups=options.groups, memory=options.memory, lyapunov=options.lyapunov)
 
 
 def _size(text: str) -> int:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qbhpc.gramians.goal import Goal
-from qbhpc.gramians.hankel import Hankel
+from qbhpc.gramians.hankel import Balancing, Hankel
 from qbhpc.lyapunov.part import Part
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.solvers.pencil import Pencil
@@ -21,12 +21,12 @@ _BLIND_STEP = 1e-3
 class Assessment:
     """Estimates for the `order` leading singular values of `hankel`.
 
-    `truncation` holds the relative errors that more cycles would remove, `solves` those that more exact
-    Krylov solves would, and `round_off` the rest. `targets` has, for each part, the error at which it would
-    meet the goal. `complete` is false while singular values that the goal asks for may still be missing.
+    `truncation` holds the relative errors that more work would remove, `solves` those that more exact
+    Krylov solves would, and `round_off` the rest. `targets` has, for each cause of error, the tolerance
+    at which it would meet the goal. `complete` is false while values that the goal asks for may still be missing.
     """
 
-    hankel: Hankel
+    hankel: Balancing
     order: int
     truncation: Array
     solves: Array

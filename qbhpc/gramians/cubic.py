@@ -43,9 +43,9 @@ class CubicTensor:
         # The rows of all Y_k of all terms, one below the other.
         self._stack = RowLayout.of_counts(sum(heights), system.comm)
 
-    def pairs(self, Z: Array, tolerance: float) -> Factor:
+    def pairs(self, Z: Array, tolerance: float, samples: int) -> Factor:
         """A factor with the Gramian of the Y(a, b) for all columns a and b of Z."""
-        images, factor = self._images(Z), Factor(self._stack, tolerance)
+        images, factor = self._images(Z), Factor(self._stack, tolerance, samples)
         for a in range(Z.shape[1]):
             # The pairs (a, b) and (b, a) share one column.
             block = 2**0.5 * self._stacked(_columns(images, slice(a, a + 1)), _columns(images, slice(a, None)))
@@ -62,7 +62,11 @@ class CubicTensor:
 
     def columnwise(self, a: Array, b: Array, other: Array, unfolded: bool) -> Array:
         """G, or its unfolding, on the k-th columns of three blocks, for each k."""
-        return self._finished(self._stacked(self._images(a), self._images(b)), self._last(other, unfolded), unfolded)
+        return self.finished(self._stacked(self._images(a), self._images(b)), other, unfolded)
+
+    def finished(self, Y: Array, other: Array, unfolded: bool) -> Array:
+        """As `columnwise`, for columns like those of `pairs`."""
+        return self._finished(Y, self._last(other, unfolded), unfolded)
 
     def _images(self, block: Array) -> Images:
         return [term.arguments(block) for term in self._terms]

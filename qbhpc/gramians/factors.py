@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from qbhpc.gramians.full import gramian_solver
 from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_ITERATIONS, Goal
+from qbhpc.gramians.solving import gramian_solver
 from qbhpc.lyapunov.limits import DEFAULT_MAX_STEPS
 from qbhpc.lyapunov.part import Part
 from qbhpc.runtime.arrays import Array

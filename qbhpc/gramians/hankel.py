@@ -1,6 +1,7 @@
 """The singular values of Xᵀ E Z, and how strongly they depend on what the factors lack."""
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
@@ -13,6 +14,15 @@ from qbhpc.runtime.errors import NumericalError
 from qbhpc.solvers.pencil import Pencil
 
 _PROBES = 4
+
+
+class Balancing(Protocol):
+    """Singular values above round-off, and their bases."""
+
+    sigma: Array
+
+    def bases(self, order: int) -> tuple[Array, Array]:
+        """This rank's rows of V and W. Collective."""
 
 
 class Hankel:

@@ -1,21 +1,39 @@
-"""The right-hand sides of the Lyapunov equations, and the iterations that start from them."""
+"""The right-hand sides that the nonlinear terms give the Lyapunov equations, as factors F of F Fᵀ."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
 from qbhpc.checkpoints.session import pause
 from qbhpc.gramians.cubic import CubicTensor
-from qbhpc.linalg.compression import Factor
+from qbhpc.linalg.compression import Factor, Graded
 from qbhpc.linalg.sparse import SparseOperator
-from qbhpc.linalg.tall import Tall
-from qbhpc.lyapunov.adi import ADI
-from qbhpc.runtime.arrays import Array
+from qbhpc.linalg.tall import random_mixtures
+from qbhpc.lyapunov.growing import Solution
+from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.systems.full import FullSystem
 
+# What the first stage lacks passes through H or G, which may differentiate it, so it is this much more exact.
+FIRST_STAGE_MARGIN = 30
+# Columns of Z within this factor in size are paired with the same columns of the other factor.
+_STAIR = 4.0
+# Relative to the factors: far above round-off, and small enough for the sources to change linearly.
+_DIFFERENCE_STEP = 1e-3
 
-def linear_iterations(system: FullSystem, *tolerances: float) -> list[ADI]:
-    """For P₁ and Q₁, with a tolerance for each. Collective."""
-    sides = zip((system.B, system.Ct), (False, True), tolerances, strict=True)
-    return [ADI(Tall(system.layout, [rhs.copy()]), transposed, tolerance) for rhs, transposed, tolerance in sides]
+
+@dataclass(frozen=True)
+class Truncation:
+    """What a source may leave out. Its `lost` then has `samples` random mixtures of all that.
+
+    Directions are dropped below the row-scaled size `tolerance`. A pair of columns is not multiplied at all
+    if the product of their sizes is below `cutoff` times that of the largest pair.
+    """
+
+    tolerance: float
+    samples: int
+    cutoff: float = 0.0
 
 
 def nonlinear_degrees(system: FullSystem) -> list[int]:
@@ -24,45 +42,65 @@ def nonlinear_degrees(system: FullSystem) -> list[int]:
     return [2] * quadratic + [3] * bool(system.terms)
 
 
-def quadratic_iterations(system: FullSystem, Z: Array, X: Array, *tolerances: float) -> list[ADI]:
-    """For what H and N_k add to P = Z Zᵀ and Q = X Xᵀ, with a tolerance for each. Collective."""
-    iterations = []
-    for other, tolerance in zip((None, X), tolerances, strict=True):
-        source = quadratic_source(system, Z, other, tolerance)
-        iterations.append(ADI(source, other is not None, tolerance, source.dropped))
-    return iterations
-
-
-def cubic_iterations(system: FullSystem, Z: Array, X: Array, tolerance: float, pair_tolerance: float) -> list[ADI]:
-    """For the sources G (P ⊗ P ⊗ P) Gᵀ and G² (P ⊗ P ⊗ Q) G²ᵀ. Collective."""
-    G, iterations = CubicTensor(system), []
-    pairs = G.pairs(Z, pair_tolerance)
-    for other, transposed in ((Z, False), (X, True)):
-        source = Factor(system.layout, tolerance, sampled=True)
-        for panel in G.panels(pairs, other, unfolded=transposed):
-            source.add_significant(panel)
-            pause()
-        source.compress()
-        iterations.append(ADI(source, transposed, tolerance, max(source.dropped, pairs.dropped)))
-    return iterations
-
-
-def quadratic_source(system: FullSystem, Z: Array, X: Array | None, tolerance: float) -> Factor:
-    """A compressed factor F, built from a few of the rank² columns at a time. Collective.
+def quadratic_source(system: FullSystem, Z: Graded, X: Graded | None, truncation: Truncation) -> Factor:
+    """Built from a few of the rank² columns at a time. Collective.
 
     Without X:  F Fᵀ = H (P ⊗ P) Hᵀ + Σ N_k P N_kᵀ,      P = Z Zᵀ.
     With X:     F Fᵀ = H² (P ⊗ Q) H²ᵀ + Σ N_kᵀ Q N_k,    Q = X Xᵀ.
     """
-    source, hessian = Factor(system.layout, tolerance, sampled=True), system.hessian
+    source = Factor(system.layout, truncation.tolerance, truncation.samples)
     for N in system.N:
         if N is not None:
-            source.add_significant(SparseOperator.of(N, transposed=X is not None) @ (Z if X is None else X))
-    if hessian is not None:
-        for panel in hessian.panels(Z) if X is None else hessian.mode2.panels(Z, X):
+            source.add_significant(SparseOperator.of(N, transposed=X is not None) @ (X or Z).columns)
+    if system.hessian is None:
+        return source
+    hessian, right = system.hessian if X is None else system.hessian.mode2, (X or Z).columns
+    for stair, stop in _staircase(Z.sizes, (X or Z).sizes, truncation.cutoff):
+        left = Z.columns[:, stair]
+        if X is None:
+            # The pairs (a, b) and (b, a) give one column, so each stair begins at its own square.
+            start, stop = stair.stop, max(stop, stair.stop) if stop > stair.start else stair.start
+            panels = [hessian.panels(left)] if stop > stair.start else []
+            panels += [hessian.panels(2**0.5 * left, right[:, start:stop])] if stop > start else []
+        else:
+            panels = [hessian.panels(left, right[:, :stop])] if stop else []
+        for panel in chain(*panels):
             source.add_significant(panel)
             pause()
-    source.compress()
+        if stop < right.shape[1]:
+            pair = (
+                _mixed(block, truncation.samples, seed=2 * stair.start + k)
+                for k, block in enumerate((left, right[:, stop:]))
+            )
+            source.lost += (truncation.samples * (2 if X is None else 1)) ** 0.5 * hessian.columnwise(*pair)
     return source
+
+
+def _staircase(left: Array, right: Array, cutoff: float) -> Iterator[tuple[slice, int]]:
+    """Ranges of the left factor's columns, each with the number of the right one's that it must be paired with."""
+    start = 0
+    while start < len(left) and len(right):
+        stop = int(np.count_nonzero(left[start] * right > cutoff * left[0] * right[0]))
+        end = int(np.count_nonzero(left > left[start] / _STAIR)) if cutoff and stop else len(left)
+        yield slice(start, end), stop
+        start = end
+
+
+def cubic_sources(system: FullSystem, Z: Graded, X: Graded, truncation: Truncation) -> list[Factor]:
+    """For G (P ⊗ P ⊗ P) Gᵀ and G² (P ⊗ P ⊗ Q) G²ᵀ. Collective."""
+    G, sources, samples = CubicTensor(system), [], truncation.samples
+    pairs = G.pairs(Z.columns, truncation.tolerance / FIRST_STAGE_MARGIN, samples)
+    for other, unfolded in ((Z.columns, False), (X.columns, True)):
+        source = Factor(system.layout, truncation.tolerance, samples)
+        source.dropped, source.lost = (
+            pairs.dropped,
+            G.finished(pairs.lost, samples**0.5 * _mixed(other, samples, 0), unfolded),
+        )
+        for panel in G.panels(pairs, other, unfolded):
+            source.add_significant(panel)
+            pause()
+        sources.append(source)
+    return sources
 
 
 def sampled_source(system: FullSystem, Z: Array, X: Array | None, degree: int, samples: int) -> Array:
@@ -79,6 +117,28 @@ def sampled_source(system: FullSystem, Z: Array, X: Array | None, degree: int, s
         if N is not None:
             result += SparseOperator.of(N, transposed=X is not None) @ mixed(other)
     if system.hessian is not None:
-        hessian, left, right = system.hessian if X is None else system.hessian.mode2, mixed(Z), mixed(other)
-        result += np.hstack([hessian.apply(left[:, [k]], right[:, [k]]) for k in range(samples)])
+        result += (system.hessian if X is None else system.hessian.mode2).columnwise(mixed(Z), mixed(other))
     return result / samples**0.5
+
+
+def inherited_samples(system: FullSystem, made_from: Sequence[Solution], samples: int) -> list[Array]:
+    """For the source of a P and a Q of each degree, samples of the error that it has from its factors'. Collective.
+
+    They are difference quotients of `sampled_source`, which draws the same random numbers each time.
+    """
+    step = _DIFFERENCE_STEP / max(EPS, *(solution.error for solution in made_from))
+    exact = [solution.factor.columns for solution in made_from]
+    moved = [Z + step * _mixed(s.errors, Z.shape[1], seed=1) for Z, s in zip(exact, made_from, strict=True)]
+    return [
+        (
+            sampled_source(system, moved[0], moved[1] if side else None, degree, samples)
+            - sampled_source(system, exact[0], exact[1] if side else None, degree, samples)
+        )
+        / step
+        for degree in nonlinear_degrees(system)
+        for side in (0, 1)
+    ]
+
+
+def _mixed(block: Array, samples: int, seed: int) -> Array:
+    return block @ random_mixtures(block.shape[1], samples, seed)

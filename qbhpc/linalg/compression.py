@@ -6,6 +6,8 @@ Sizes are measured with each row divided by its scale: on fine grids a few bound
 the rest, and the plain norm would see nothing else.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.linalg as la
 
@@ -19,7 +21,6 @@ from qbhpc.runtime.monitor import count, timed
 
 # Rows this far below the largest may hold nothing but round-off, which scaling must not amplify.
 _SMALLEST_SCALE = 1e-10
-SAMPLES = 2
 _CHECK_ROWS = 16
 _OVERSAMPLING = 24
 
@@ -123,30 +124,46 @@ def orthonormal_basis(Z: Tall, tolerance: float) -> Array:
     return basis.times(on_root(layout.comm, lambda: la.inv(la.cholesky(gram))))
 
 
+@dataclass(frozen=True, eq=False)
+class Graded:
+    """This rank's rows of a factor whose columns are principal directions, and their `sizes`, descending."""
+
+    columns: Array
+    sizes: Array
+
+
 class Factor(Tall):
     """A factor that grows by blocks of columns and compresses itself as it does.
 
-    `dropped` is the largest scaled size that it has lost, at most `tolerance`. If it is `sampled`, `lost`
-    has a few columns, and lost lostᵀ is an unbiased random estimate of all that Z Zᵀ has lost.
+    `dropped` is the largest scaled size that it has lost, at most `tolerance`. `lost` has `samples` columns,
+    and lost lostᵀ is an unbiased random estimate of all that Z Zᵀ has lost.
     """
 
-    def __init__(self, layout: RowLayout, tolerance: float, sampled: bool = False) -> None:
+    def __init__(self, layout: RowLayout, tolerance: float, samples: int = 0) -> None:
         super().__init__(layout)
         self.tolerance = max(tolerance, finest_tolerance(layout))
         self.squares = np.zeros(layout.local)
         self.dropped = 0.0
-        self.lost = np.zeros((layout.local, SAMPLES)) if sampled else None
+        self.lost = np.zeros((layout.local, samples))
         self.sizes = np.zeros(0)
+
+    @classmethod
+    def of(cls, layout: RowLayout, block: Array) -> "Factor":
+        """A finished factor, as it is."""
+        factor = cls(layout, 0.0)
+        factor.blocks, factor.squares = Tall(layout, [block]).blocks, row_squares(block)
+        return factor
 
     @property
     def rank(self) -> int:
         """The width after the last compression."""
         return len(self.sizes)
 
-    def leading(self, tolerance: float) -> Array:
-        """This rank's rows of the columns above a coarser tolerance. Collective."""
+    def leading(self, tolerance: float) -> Graded:
+        """The columns above a coarser tolerance. Collective."""
         self.compress()
-        return self.columns(0, int(np.count_nonzero(self.sizes > tolerance)))
+        sizes = self.sizes[self.sizes > tolerance]
+        return Graded(self.columns(0, len(sizes)), sizes)
 
     def scale(self) -> Array:
         """Collective."""
@@ -175,8 +192,8 @@ class Factor(Tall):
             self.dropped = max(self.dropped, tail[tail <= self.tolerance / 2].max(initial=0.0))
             kept = np.sort(order[tail > self.tolerance / 2])
             if len(kept) < block.shape[1]:
-                if self.lost is not None:
-                    mixtures = random_mixtures(block.shape[1], SAMPLES, seed=self.width)
+                if self.lost.shape[1]:
+                    mixtures = random_mixtures(block.shape[1], self.lost.shape[1], seed=self.width)
                     mixtures[kept] = 0
                     self.lost += block @ mixtures
                 block = np.take(block, kept, axis=1)

@@ -62,6 +62,13 @@ class DistributedHessian:
         """H (U ⊗ V), for blocks of few columns."""
         return self._product(*self._extend(U, V), slice(0, self.layout.local))
 
+    def columnwise(self, U: Array, V: Array) -> Array:
+        """H (u ⊗ v) for the k-th columns of two blocks, for each k."""
+        left, right = self._extend(U, V)
+        with timed("hessian"):
+            count(hessian_flops=3 * len(self._values) * U.shape[1])
+            return kernels.hessian_columns(self._starts, self._i, self._j, self._values, left, right)
+
     def contract(self, U: Array, V: Array, small: Array) -> Array:
         """H (U ⊗ V) times a matrix of width(U)·width(V) rows."""
         result = np.empty((self.layout.local, small.shape[1]))

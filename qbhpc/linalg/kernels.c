@@ -71,6 +71,18 @@ EXPORT KERNEL_CLONES void hessian_rows(int64_t rows, const int64_t *starts, cons
     }
 }
 
+/* out[row, c] = sum of h U[i, c] V[j, c] over the row's entries. */
+EXPORT KERNEL_CLONES void hessian_columns(int64_t rows, const int64_t *starts, const int32_t *i,
+                                          const int32_t *j, const double *h, const double *U,
+                                          int64_t ldu, int64_t width, const double *V, int64_t ldv,
+                                          double *restrict out)
+{
+    for (int64_t row = 0; row < rows; row++, out += width)
+        for (int64_t e = starts[row]; e < starts[row + 1]; e++)
+            for (int64_t c = 0; c < width; c++)
+                out[c] += h[e] * U[i[e] * ldu + c] * V[j[e] * ldv + c];
+}
+
 INLINE uint64_t scramble(uint64_t x)
 {
     x = (x ^ (x >> 32)) * 0xd6e8feb86659fd93u;

@@ -33,6 +33,13 @@ def hessian_rows(starts: Array, i: Array, j: Array, values: Array, U: Array, V: 
     return out
 
 
+def hessian_columns(starts: Array, i: Array, j: Array, values: Array, U: Array, V: Array) -> Array:
+    """Rows of H (u ⊗ v), for the columns of U and V in pairs. The arguments are those of `hessian_rows`."""
+    out = np.zeros((len(starts) - 1, U.shape[1]))
+    _call(_library.hessian_columns, len(out), starts, i, j, values, *_row_major(U), *_row_major(V)[:2], out)
+    return out
+
+
 def sketch_rows(first_row: int, seed: int, weights: Array, Z: Array, bands: Array, out: Array) -> None:
     """Add a sparse sign sketch of diag(weights) Z to each of the five `bands` (int64) of rows of `out`."""
     weights = np.ascontiguousarray(weights, dtype=np.float64)

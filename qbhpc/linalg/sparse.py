@@ -58,14 +58,24 @@ def absolute_row_sums(rows: SparseRows) -> Array:
     return sums
 
 
-def identity_rows(layout: RowLayout) -> SparseRows:
+def diagonal_rows(layout: RowLayout, values: Array) -> SparseRows:
+    """This rank's rows of a diagonal matrix."""
     starts = np.arange(layout.local + 1)
-    return sp.csr_matrix((np.ones(layout.local), layout.start + starts[:-1], starts), (layout.local, layout.n))
+    return sp.csr_matrix((values.astype(float), layout.start + starts[:-1], starts), (layout.local, layout.n))
 
 
-def is_symmetric(layout: RowLayout, rows: SparseRows) -> bool:
-    """Symmetric entry by entry, up to the round-off of assembly. Collective."""
-    excess = abs(rows - transposed_rows(layout, rows)) - 8 * EPS * abs(rows)
+def identity_rows(layout: RowLayout) -> SparseRows:
+    return diagonal_rows(layout, np.ones(layout.local))
+
+
+def diagonal_of(layout: RowLayout, rows: SparseRows) -> Array:
+    """This rank's entries of the diagonal."""
+    return rows.diagonal(layout.start) if layout.local else np.zeros(0)
+
+
+def is_symmetric(layout: RowLayout, rows: SparseRows, tolerance: float = 8 * EPS) -> bool:
+    """Symmetric entry by entry, by default up to the round-off of assembly. Collective."""
+    excess = abs(rows - transposed_rows(layout, rows)) - tolerance * abs(rows)
     return not anywhere(layout.comm, (excess.data > 0).any())
 
 

@@ -111,7 +111,8 @@ class Tall:
     def rotate(self, small: Array, lost: Array | None = None) -> None:
         """Become the product with orthonormal columns, in place. `lost` gains random mixtures of the rest."""
         kept = small.shape[1]
-        if lost is not None:
+        lost = np.zeros((self.layout.local, 0)) if lost is None else lost
+        if lost.shape[1]:
             mixtures = random_mixtures(len(small), lost.shape[1], seed=kept)
             small = np.hstack([small, mixtures - small @ (small.T @ mixtures)])
         targets = [
@@ -125,8 +126,7 @@ class Tall:
                 product = self.rows(rows) @ small
                 for span, block in targets:
                     block[rows] = product[:, span.start : min(span.stop, kept)]
-                if lost is not None:
-                    lost[rows] += product[:, kept:]
+                lost[rows] += product[:, kept:]
         self.blocks = [block for _, block in targets]
 
     def inner(self, right: Array) -> Array:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from qbhpc.linalg.compression import SAMPLES, Factor, finest_tolerance, leading_directions, row_scale
+from qbhpc.linalg.compression import Factor, finest_tolerance, leading_directions, row_scale
 from qbhpc.linalg.tall import Tall, combination, random_mixtures, row_squares
 from qbhpc.lyapunov.part import Part
 from qbhpc.lyapunov.shifts import recombination
@@ -21,6 +21,8 @@ from qbhpc.runtime.monitor import timed
 from qbhpc.solvers.pencil import Pencil
 from qbhpc.solvers.shifted import ShiftedSolver
 
+# Columns that stand for all that has been left out. They only test an estimate, so a few do.
+SAMPLES = 2
 RECENT_COLUMNS = 200
 _THIN = 8
 _ENTRIES_PER_GROUP = 400_000
@@ -59,8 +61,7 @@ class ADI:
         self.envelope = np.sqrt(squares)
         self.rhs_squares = float(total(layout.comm, squares.sum()))
         self.lost, self.lost_squares = rhs_error, 0.0
-        sampled = rhs.lost if isinstance(rhs, Factor) else None
-        self.lost_samples = np.zeros((layout.local, SAMPLES)) if sampled is None else sampled
+        self.lost_samples = rhs.lost if isinstance(rhs, Factor) else np.zeros((layout.local, SAMPLES))
         # What Z gains for a residual of size 1.
         self.gain, self.least_gain = np.inf if self.rhs_squares else 0.0, 0.3
         # Random mixtures of the residuals that Krylov solves have left, and the factor that those would give.
@@ -138,7 +139,7 @@ class ADI:
         tolerances = np.clip(min(self.target, 2 * self.Z.tolerance) * accuracy**0.5 / self.sizes, 1e-12, 1e-2)
         squares = np.zeros((len(T), self.layout.local))
         for span, W in self.W.views(cycle.columns, width):
-            solved = solver.solve(shifts, [W] * len(shifts), self.transposed, tolerances[span])
+            solved = solver.solve(shifts, [W] * len(shifts), self.transposed, [tolerances[span]] * len(shifts))
             if solver.is_inexact():
                 self._note_defects(solver.pencil, shifts, W, solved, seed=(self.steps << 20) + span.start)
             with timed("dense"):

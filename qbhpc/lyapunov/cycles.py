@@ -26,7 +26,6 @@ from qbhpc.systems.full import FullSystem
 
 # The damping of one cycle. Stronger needs fewer steps in all, but more factorisations to be kept.
 _RATE = 0.12
-_RATES_IF_NOT_KEPT = (0.02, 0.25)
 # A mode with a smaller share than this of what an iteration has left out may go unseen.
 _PROBE_RESIDUAL = 1e-5
 
@@ -61,10 +60,6 @@ class Cycles:
         running = resumed or [adi for adi in iterations if not adi.finished]
         if not running:
             return False
-        if self.solver.recycles and not resumed:
-            # No factorisation outlives its step, so each cycle can be just as long as it needs to be.
-            needed = min(adi.target / adi.remainder for adi in running) / 1.5
-            self._real, self.rate = shifts.real_cycle(self.spectrum, float(np.clip(needed, *_RATES_IF_NOT_KEPT)))
         self._cycle(running, sample)
         self._show(running)
         return True
@@ -168,7 +163,7 @@ def shift_cycles(
     check_number("the shift", shift)
     check_count("the step limit", max_steps)
     with phase("analysis"):
-        solver = ShiftedSolver(Pencil(system.A, system.E, float(shift)), options or SolverOptions(), system.is_linear)
+        solver = ShiftedSolver(Pencil(system.A, system.E, float(shift)), options or SolverOptions())
     with solver:
         with phase("spectrum"):
             spectrum = estimate_spectrum(solver)

@@ -1,17 +1,20 @@
-"""What a checkpoint holds of an ADI iteration. The keys are the format, and must outlive any attribute's name.
+"""What a checkpoint holds of an iteration. The keys are the format, and must outlive any attribute's name.
 
-The solution is Z Zᵀ plus that of the equation with the residual W, so any solver can go on from "Z", "W" and
-"transposed". The other keys let ADI keep its error estimate and its place in a cycle of shifts.
+Projection needs only vectors that span its space. For ADI, the solution is Z Zᵀ plus that of the equation with the
+residual W; the other keys let it keep its error estimate and its place in a cycle of shifts.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from qbhpc.linalg.compression import Factor
+from qbhpc.linalg.compression import Factor, Graded
 from qbhpc.linalg.layout import RowLayout
 from qbhpc.linalg.tall import Tall
 from qbhpc.lyapunov.adi import ADI, Cycle
+from qbhpc.lyapunov.galerkin import Galerkin
+from qbhpc.lyapunov.growing import Solution
 
 Record = dict[str, Any]
 
@@ -77,3 +80,25 @@ def adi_from(layout: RowLayout, record: Record) -> ADI:
     adi.steps, adi.history = record["steps"], record["history"]
     adi.defects, adi.response = record["defects"], record["response"]
     return adi
+
+
+def galerkin_record(sharing: Sequence[Galerkin]) -> Record:
+    """Of the equations on one space."""
+    energies = [None if equation.energies is None else equation.energies.tolist() for equation in sharing]
+    return {"basis": sharing[0].space.U.blocks, "histories": [eq.history for eq in sharing], "energies": energies}
+
+
+def restore_galerkin(sharing: Sequence[Galerkin], record: Record) -> None:
+    for block in record["basis"]:
+        sharing[0].space.extend(block)
+    for equation, history, energies in zip(sharing, record["histories"], record["energies"], strict=True):
+        equation.history, equation.energies = list(history), energies and np.array(energies)
+
+
+def solution_record(solution: Solution) -> Record:
+    factor = {"columns": solution.factor.columns, "sizes": solution.factor.sizes.tolist()}
+    return {**factor, "errors": solution.errors, "error": solution.error}
+
+
+def solution_from(record: Record) -> Solution:
+    return Solution(Graded(record["columns"], np.array(record["sizes"])), record["errors"], record["error"])

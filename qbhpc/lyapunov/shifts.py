@@ -20,9 +20,7 @@ def real_cycle(spectrum: Spectrum, rate: float) -> tuple[list[complex], float]:
 
     They are Wachspress's, with the elliptic functions replaced by their limits, which hold for any stiffness.
     """
-    # Rounded outwards to a coarse grid, so that the shifts do not depend on the number of ranks.
-    ends = np.log2([abs(spectrum.slowest), abs(spectrum.fastest)]) * 2
-    low, high = 2 ** (np.floor(ends.min() + 0.01) / 2), 2 ** (np.ceil(ends.max() - 0.01) / 2)
+    low, high = spectrum.rounded_ends
     length = 2 * np.arccosh(np.sqrt(high / low))
     # From Zolotarev's bound. An even number keeps two solver groups equally busy.
     count = 2 * max(1, round(length * np.log(2 / rate) / np.pi**2 + 0.2)) if high > low else 1

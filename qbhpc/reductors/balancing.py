@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from qbhpc.gramians.assessment import Assessment
-from qbhpc.gramians.full import gramian_solver
 from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_MAX_ITERATIONS, Goal
+from qbhpc.gramians.solving import gramian_solver
 from qbhpc.gramians.trajectories import Training
 from qbhpc.gramians.truncated import TruncatedGramians
 from qbhpc.lyapunov.limits import DEFAULT_MAX_STEPS
@@ -108,8 +108,8 @@ class TruncatedFamily:
         return scalings
 
     def bases(self, order: int, variant: float) -> tuple[Array, Array]:
-        assessment = self._gramians().assess(Goal(order, None, variant, self._accuracy))
-        return assessment.hankel.bases(assessment.order)
+        balancing = self._gramians().balancing(variant)
+        return balancing.bases(min(order, len(balancing.sigma)))
 
     def refine(self, order: int, variant: float) -> None:
         self._gramians().converge(Goal(order, None, variant, self._accuracy))

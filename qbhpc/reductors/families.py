@@ -5,12 +5,11 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, Protocol
 
+from qbhpc.gramians.solving import truncated_solver
 from qbhpc.gramians.truncated import TruncatedGramians
-from qbhpc.lyapunov.cycles import shift_cycles
 from qbhpc.reductors.reduction import Reduction
 from qbhpc.runtime.arrays import Array
 from qbhpc.solvers.options import SolverOptions
-from qbhpc.systems.expansion import expansion
 from qbhpc.systems.full import FullSystem
 
 
@@ -44,8 +43,6 @@ def truncated_on_demand(
 
         @cache
         def gramians() -> TruncatedGramians:
-            expanded = stack.enter_context(expansion(system, 3))
-            cycles = stack.enter_context(shift_cycles(expanded, shift, options, accuracy, max_steps))
-            return TruncatedGramians(expanded, cycles)
+            return stack.enter_context(truncated_solver(system, shift, options, accuracy, max_steps))
 
         yield gramians

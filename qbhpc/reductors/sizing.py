@@ -49,7 +49,7 @@ def estimate_memory(system: FullSystem, cycles: Cycles, order: int, idle: int) -
         per_group=60 * entries + 400 * n,
         # Where the plan needed no analysis, the fill is taken to be that of a 2-D problem.
         per_shift=solver["estimated_bytes_per_shift"] or 150 * entries,
-        shifts=1 if cycles.solver.recycles else cycles.length,
+        shifts=cycles.length,
         budget=solver["memory_budget"],
         group_size=math.ceil(comm.size / solver["groups"]),
     )

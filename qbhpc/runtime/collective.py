@@ -68,9 +68,11 @@ def on_root(comm: MPI.Comm, function: Callable[..., T], *args: Any) -> T:
 
 def each_shared(comm: MPI.Comm, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     """Share out the calls for the items among the ranks, and give every rank all their small results."""
-    with collectively(comm):
+    with collectively(comm), timed("small"):
         mine = [function(item) for item in items[comm.rank :: comm.size]]
-    by_rank = comm.allgather(mine)
+    with timed("communication"):
+        count(collectives=1, reduced_bytes=_size(tuple(mine)))
+        by_rank = comm.allgather(mine)
     return [by_rank[k % comm.size][k // comm.size] for k in range(len(items))]
 
 

@@ -67,6 +67,10 @@ class SolverGroup:
             X = pairs[0::2] + sign * 1j * pairs[1::2]
         return np.negative(X, order="C")
 
+    def is_definite(self, shift: complex) -> bool | None:
+        """Of A + shift·E, for a real shift. See `LinearSolver.is_definite`."""
+        return self._solver(shift, False)[0].is_definite()
+
     def keep(self, shifts: Collection[complex]) -> None:
         """Destroy the solvers of all other shifts."""
         for key in [key for key in self._cache if key[0] not in shifts]:
@@ -112,7 +116,7 @@ class SolverGroup:
         """Evict solvers until one more fits. Shifts come in cycles, so the newest will be wanted last."""
         sizes = [solver.bytes * (4 if shift.imag and not key[0].imag else 1) for key, solver in self._cache.items()]
         while self._cache and (
-            len(self._cache) >= (1 if self.plan.recycles else _MOST_SOLVERS)
+            len(self._cache) >= _MOST_SOLVERS
             or max(sizes) + sum(solver.bytes for solver in self._cache.values()) > self.plan.budget
         ):
             (old_shift, transposed), old = self._cache.popitem()

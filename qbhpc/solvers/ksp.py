@@ -112,14 +112,19 @@ class LinearSolver:
         """Whether `refactorise` can be called."""
         return self.package is not None and self._matrix.getType() != "python"
 
-    def is_definite(self) -> bool:
-        """True only where PETSc's own Cholesky factorisation shows it."""
-        if self.description != "petsc cholesky":
-            return False
+    def is_definite(self) -> bool | None:
+        """Whether the matrix is positive or negative definite; None where this solver cannot tell.
+
+        Conjugate gradients fail on an indefinite matrix, so they tell once they have solved for a random vector.
+        """
+        if self.package is None:
+            return self._ksp.getType() == "cg" or None
+        if self.description not in ("petsc cholesky", "mumps cholesky"):
+            return None
         factor = self._ksp.getPC().getFactorMatrix()
-        negative, _, positive = factor.getInertia()
+        negative = self._mumps_info(12) if self.package == "mumps" else factor.getInertia()[0]
         factor.destroy()
-        return self.layout.n in (negative, positive)
+        return negative in (0, self.layout.n)
 
     def refactorise(self, rows: Any) -> bool:
         """Take new values on the same pattern. False if that failed, and the solver is of no more use."""

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from qbhpc.runtime.checks import check_choice, check_count
 
+LYAPUNOV_SOLVERS = ("auto", "projection", "adi")
+
 
 @dataclass(frozen=True, kw_only=True)
 class SolverOptions:
@@ -14,14 +16,18 @@ class SolverOptions:
     groups: the number of groups of ranks that each solve on their own. 1 is the fully distributed
         solve. By default there are as many as the memory allows.
     memory: the bytes that a rank may spend on factorisations. By default, a third of its share.
+    lyapunov: how the Gramians' equations are solved: "projection" on the space of the solves, "adi", or
+        "auto", which takes projection wherever it is safe.
     """
 
     kind: str = "auto"
     groups: int | None = None
     memory: int | None = None
+    lyapunov: str = "auto"
 
     def __post_init__(self) -> None:
         check_choice("the solver", self.kind, ("auto", "direct", "iterative"))
+        check_choice("the Lyapunov solver", self.lyapunov, LYAPUNOV_SOLVERS)
         if self.groups is not None:
             check_count("the number of solver groups", self.groups)
         if self.memory is not None:

@@ -26,8 +26,6 @@ from qbhpc.solvers.pencil import Pencil
 _MOST_FLOPS_PER_ENTRY = 1.2e4
 # Below this, a second ordering costs more to find than it can save.
 _FLOPS_PER_ENTRY_FOR_DISSECTION = 1e3
-# Up to this, the numerical part of a factorisation costs about as much as its symbolic part, or less.
-_FLOPS_PER_FILL_FOR_RECYCLING = 200
 # A 2-D grid passes this at about 200,000 states. At a million, MUMPS factorises four times faster than PETSc.
 _FLOPS_PER_FILL_FOR_SUPERNODES = 250
 _ANALYSIS_BYTES_PER_ENTRY = 50
@@ -38,7 +36,6 @@ _TYPICAL_SHIFTS = 10
 class SolverPlan:
     """`solver_bytes` is the estimate for one shift, over its whole group; 0 where nothing is known.
 
-    With `recycles`, a group keeps one factorisation, whose analysis serves every shift in turn.
     With `dense_fill`, a supernodal package factorises several times faster than PETSc, though it solves more slowly.
     """
 
@@ -47,13 +44,12 @@ class SolverPlan:
     budget: int
     solver_bytes: int = 0
     ordering: Array | None = None
-    recycles: bool = False
     dense_fill: bool = False
     fallback: "SolverPlan | None" = None
 
 
-def plan_solves(pencil: Pencil, options: SolverOptions, brief: bool = False) -> SolverPlan:
-    """`brief` says that each shift will be wanted only a few times. Collective."""
+def plan_solves(pencil: Pencil, options: SolverOptions) -> SolverPlan:
+    """Collective."""
     comm = pencil.layout.comm
     if (options.groups or 1) > comm.size:
         raise InputError(f"{options.groups} solver groups need as many ranks, but there are {comm.size}.")
@@ -78,8 +74,7 @@ def plan_solves(pencil: Pencil, options: SolverOptions, brief: bool = False) -> 
     ordering, fill, flops = _analyse(pencil, pattern, max(budget, available) * comm.size // 12)
     size = (12 if pencil.symmetric else 24) * fill + 40 * pencil.layout.n
     groups = options.groups or _groups(comm.size, size, budget)
-    recycles = brief and pencil.symmetric and flops < _FLOPS_PER_FILL_FOR_RECYCLING * fill
-    direct = SolverPlan(False, groups, budget, size, None, recycles, flops > _FLOPS_PER_FILL_FOR_SUPERNODES * fill)
+    direct = SolverPlan(False, groups, budget, size, None, flops > _FLOPS_PER_FILL_FOR_SUPERNODES * fill)
     fits = size * groups <= budget * comm.size
     possible = groups == comm.size or bool(direct_packages(2))
     if options.kind == "auto" and not (fits and possible):

@@ -1,6 +1,7 @@
 """Shifted solves, shared out among the solver groups."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,13 +23,13 @@ T = TypeVar("T")
 class ShiftedSolver:
     """Solves with A + pE and its transpose. A context manager; all methods are collective.
 
-    Each group takes one shift at a time, chosen by its place in the list, and keeps its factorisation for
-    when the list comes again. Groups that are left over share the right-hand sides.
+    The groups take the shifts in turn, by their places in the list, and keep the factorisations for when the list
+    comes again. Groups that are left over share the right-hand sides.
     """
 
-    def __init__(self, pencil: Pencil, options: SolverOptions, brief: bool = False) -> None:
-        self.pencil, self.layout = pencil, pencil.layout
-        self._group = SolverGroup(pencil, plan_solves(pencil, options, brief))
+    def __init__(self, pencil: Pencil, options: SolverOptions) -> None:
+        self.pencil, self.layout, self.options = pencil, pencil.layout, options
+        self._group = SolverGroup(pencil, plan_solves(pencil, options))
 
     def __enter__(self) -> "ShiftedSolver":
         return self
@@ -41,11 +42,6 @@ class ShiftedSolver:
     @property
     def groups(self) -> int:
         return self._group.plan.groups
-
-    @property
-    def recycles(self) -> bool:
-        """Whether a shift that comes again is factorised again."""
-        return self._group.plan.recycles
 
     def is_inexact(self) -> bool:
         """Whether any solve so far has been by a Krylov method."""
@@ -60,18 +56,16 @@ class ShiftedSolver:
     ) -> list[Array]:
         """(A + pE)⁻¹ B, or (A + pE)⁻ᵀ B without conjugation, for each shift p and its block B.
 
-        A block may be complex where its shift is. `tolerances` are for Krylov methods: one number, or
-        one a column if all blocks are equally wide.
+        A block may be complex where its shift is. `tolerances` are for Krylov methods: one number, or a list
+        that has for each block one number, or one a column.
         """
-        results: list[Array] = []
-        while len(results) < len(shifts):
-            some = slice(len(results), len(results) + self.groups)
-            points = [complex(shift) for shift in shifts[some]]
-            try:
-                results += self._solve_at_once(points, blocks[some], transposed, tolerances)
-            except Diverged as error:
-                self._fall_back(error)
-        return results
+        points = [complex(shift) for shift in shifts]
+        each = tolerances if isinstance(tolerances, list) else [tolerances] * len(points)
+        try:
+            return self._solve(points, blocks, transposed, each) if points else []
+        except Diverged as error:
+            self._fall_back(error)
+        return self.solve(shifts, blocks, transposed, tolerances)
 
     def run(self, jobs: Sequence[Callable[[SolverGroup], T]]) -> list[T]:
         """Share out functions of a group, and give all ranks their small results."""
@@ -108,28 +102,63 @@ class ShiftedSolver:
         self._group.destroy()
         self._group = SolverGroup(self.pencil, plan)
 
-    def _solve_at_once(
-        self, shifts: list[complex], blocks: Sequence[Array], transposed: bool, tolerances: Any
+    def _solve(
+        self, shifts: list[complex], blocks: Sequence[Array], transposed: bool, tolerances: list[Any]
     ) -> list[Array]:
-        group, tasks = self._group, len(shifts)
-        # Group g takes shift g mod tasks, and shares that block's columns with the other groups that do.
-        columns, shares = [], []
-        for index in range(self.groups):
-            part, task = divmod(index, tasks)
-            bounds = even_offsets(blocks[task].shape[1], len(range(task, self.groups, tasks)))
-            columns.append(slice(bounds[part], bounds[part + 1]))
-            share = blocks[task][:, columns[-1]]
-            # A complex number travels as two real columns.
-            shares.append(np.ascontiguousarray(share, dtype=complex).view(float) if shifts[task].imag else share)
-
-        shift, block = shifts[group.index % tasks], blocks[group.index % tasks]
+        """With one exchange each way, so that no group waits for another between its shifts."""
+        group, shares = self._group, _shares(shifts, blocks, self.groups)
         with timed("redistribution"):
-            mine = group.grouping.scatter(shares)
+            sent = [_side_by_side([share.taken(blocks) for share in theirs]) for theirs in shares]
+            mine, widths = group.grouping.scatter(sent), [block.shape[1] for block in sent]
+            del sent
             with collectively(self.layout.comm, within=group.layout.comm):
-                if mine.shape[1]:
-                    own = np.broadcast_to(tolerances, block.shape[1])[columns[group.index]]
-                    mine = group.solve(shift, mine.view(complex) if shift.imag else mine, transposed, own).view(float)
-            solved = group.grouping.collect(mine, [share.shape[1] for share in shares])
-            by_task = [solved[task::tasks] for task in range(tasks)]
-            results = [parts[0] if len(parts) == 1 else np.hstack(parts) for parts in by_task]
-        return [X.view(complex) if p.imag else X for p, X in zip(shifts, results, strict=True)]
+                solved = []
+                for share, B in _split(mine, shares[group.index]):
+                    own = np.broadcast_to(tolerances[share.task], blocks[share.task].shape[1])[share.columns]
+                    solved.append(group.solve(share.shift, B, transposed, own).view(float) if share.width else B.real)
+                mine = _side_by_side(solved)
+                del solved
+            results: list[list[Array]] = [[] for _ in shifts]
+            for theirs, block in zip(shares, group.grouping.collect(mine, widths), strict=True):
+                for share, X in _split(block, theirs):
+                    results[share.task].append(X)
+            return [_side_by_side(parts) for parts in results]
+
+
+@dataclass(frozen=True)
+class _Share:
+    """The columns of block number `task` that one group solves for. A complex number travels as two real columns."""
+
+    task: int
+    shift: complex
+    columns: slice
+
+    @property
+    def width(self) -> int:
+        return (self.columns.stop - self.columns.start) * (2 if self.shift.imag else 1)
+
+    def taken(self, blocks: Sequence[Array]) -> Array:
+        block = blocks[self.task][:, self.columns]
+        return np.ascontiguousarray(block, dtype=complex).view(float) if self.shift.imag else block
+
+
+def _shares(shifts: list[complex], blocks: Sequence[Array], groups: int) -> list[list[_Share]]:
+    """For each group. Shifts and groups are paired off, and the shorter list starts again until the longer ends."""
+    shares: list[list[_Share]] = [[] for _ in range(groups)]
+    pairs = max(len(shifts), groups)
+    for pair in range(pairs):
+        part, task = divmod(pair, len(shifts))
+        bounds = even_offsets(blocks[task].shape[1], len(range(task, pairs, len(shifts))))
+        shares[pair % groups].append(_Share(task, shifts[task], slice(bounds[part], bounds[part + 1])))
+    return shares
+
+
+def _split(block: Array, shares: list[_Share]) -> Iterator[tuple[_Share, Array]]:
+    start = 0
+    for share in shares:
+        part, start = block[:, start : start + share.width], start + share.width
+        yield share, np.ascontiguousarray(part).view(complex) if share.shift.imag else part
+
+
+def _side_by_side(blocks: list[Array]) -> Array:
+    return blocks[0] if len(blocks) == 1 else np.hstack(blocks)

@@ -26,12 +26,20 @@ class Spectrum:
     """Estimates of the eigenvalues of least and greatest magnitude.
 
     `condition` is A's with its rows scaled (Skeel's), and `real` says that all eigenvalues are known to be real.
+    `definite` says whether a symmetric A is definite, and is None where that is not known.
     """
 
     slowest: complex
     fastest: complex
     condition: float = np.inf
     real: bool = False
+    definite: bool | None = None
+
+    @property
+    def rounded_ends(self) -> tuple[float, float]:
+        """Their magnitudes, rounded outwards to a coarse grid, so that shifts do not depend on the number of ranks."""
+        ends = np.log2([abs(self.slowest), abs(self.fastest)]) * 2
+        return 2 ** (np.floor(ends.min() + 0.01) / 2), 2 ** (np.ceil(ends.max() - 0.01) / 2)
 
     @property
     def stiffness(self) -> float:
@@ -58,20 +66,23 @@ def unstable(eigenvalue: complex, shift: float) -> Unstable:
 
 
 def estimate_spectrum(solver: ShiftedSolver) -> Spectrum:
-    """Raises if E is singular, or if the slowest or fastest mode is clearly unstable. Collective."""
+    """Raises if E is singular, or if the slowest or fastest mode is clearly unstable. Collective.
+
+    The solver keeps its factorisation of A, for a list of shifts that begins with 0.
+    """
     has_mass, shift = solver.pencil.has_mass, solver.pencil.shift
-    jobs: list[Callable[[SolverGroup], tuple[complex, float, Any]]] = [partial(_fastest, has_mass=has_mass), _slowest]
-    (fastest, fast_error, definite), (slowest, slow_error, condition) = solver.run(jobs)
+    jobs: list[Callable[[SolverGroup], tuple[Any, ...]]] = [_slowest, partial(_fastest, has_mass=has_mass)]
+    (slowest, slow_error, condition, definite), (fastest, fast_error, definite_mass) = solver.run(jobs)
     if abs(slowest) <= EPS * abs(fastest) and not condition * EPS < 0.01:
         raise unstable(0j, shift)
     for value, error in ((slowest, slow_error), (fastest, fast_error)):
         # The Ritz values of a stable matrix may be unstable until they have converged.
         if error < 1e-8 and value.real >= 0:
             raise unstable(value, shift)
-    return Spectrum(slowest, fastest, condition, solver.pencil.symmetric and definite)
+    return Spectrum(slowest, fastest, condition, solver.pencil.symmetric and bool(definite_mass), definite)
 
 
-def _fastest(group: SolverGroup, has_mass: bool) -> tuple[complex, float, bool]:
+def _fastest(group: SolverGroup, has_mass: bool) -> tuple[complex, float, bool | None]:
     """Also whether E is known to be definite."""
     layout = group.layout
     A = SparseOperator(layout, group.combination(1, 0))
@@ -91,19 +102,18 @@ def _fastest(group: SolverGroup, has_mass: bool) -> tuple[complex, float, bool]:
         return *dominant_eigenvalue(layout, lambda x: solve(A @ x, 1e-9)), mass.is_definite()
 
 
-def _slowest(group: SolverGroup) -> tuple[complex, float, float]:
-    """Also A's condition."""
-    E, rows = SparseOperator(group.layout, group.combination(0, -1)), group.combination(-1, 0)
+def _slowest(group: SolverGroup) -> tuple[complex, float, float, bool | None]:
+    """Also A's condition, and whether it is definite."""
+    layout, E = group.layout, SparseOperator(group.layout, group.combination(0, 1))
     try:
-        stiffness = group.solver_for(rows)
+        inverse, error = dominant_eigenvalue(layout, lambda x: group.solve(0j, E @ x, False, 1e-9))
     except Singular:
-        return 0j, 0.0, np.inf
-    with cleaning_up(partial(group.give_back, stiffness)):
-        inverse, error = dominant_eigenvalue(group.layout, lambda x: stiffness.solve(E @ x, tolerances=1e-9))
-        # Positive weights are the worst case for a diffusion matrix, and random ones stand in for the others.
-        weights = np.hstack([np.ones((group.layout.local, 1)), group.layout.random(1, seed=4)])
-        images = stiffness.solve(absolute_row_sums(rows)[:, None] * weights, tolerances=1e-6)
-        return 1 / inverse if inverse else complex(np.inf), error, maximum(group.layout.comm, np.abs(images))
+        return 0j, 0.0, np.inf, False
+    # Positive weights are the worst case for a diffusion matrix, and random ones stand in for the others.
+    weights = np.hstack([np.ones((layout.local, 1)), layout.random(1, seed=4)])
+    images = group.solve(0j, absolute_row_sums(group.combination(1, 0))[:, None] * weights, False, 1e-6)
+    condition = maximum(layout.comm, np.abs(images))
+    return 1 / inverse if inverse else complex(np.inf), error, condition, group.is_definite(0j)
 
 
 class Shell:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from qbhpc.gramians.sources import linear_iterations
+from qbhpc.gramians.adi_stages import linear_iterations
 from qbhpc.linalg.compression import finest_tolerance
 from qbhpc.linalg.entries import Entries
 from qbhpc.linalg.layout import RowLayout

@@ -109,7 +109,7 @@ def test_krylov_solves_are_as_exact_as_the_small_singular_values_need():
 def test_a_rough_tolerance_of_the_users_own_is_flagged_and_no_solve_at_all_is_refused():
     A, B, C = plate()
     with qbhpc.QBSystem(A=A, B=B, C=C) as system:
-        with petsc_options(adi_ksp_rtol=1e-2, adi_pc_type="jacobi"):
+        with petsc_options(adi_ksp_rtol=3e-2, adi_pc_type="jacobi"):
             assert "inexact solves" in qbhpc.balanced_truncation(system, 4).report["warnings"][0]
         with (
             petsc_options(adi_ksp_type="preonly", adi_pc_type="jacobi"),

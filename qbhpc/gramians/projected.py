@@ -1,0 +1,170 @@
+"""The equations for a P and a Q, whole, on one space that grows until their singular values meet a goal.
+
+Three causes of error are told apart. The space grows against its own. The other two are in the nonlinear sources,
+which leave out small products and inherit the errors of the factors they are made from. If those matter, the caller
+makes the sources again with tighter `Tolerances`, and no solve is lost.
+"""
+
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
+from typing import Any
+
+import numpy as np
+
+from qbhpc.gramians.assessment import Assessment
+from qbhpc.gramians.goal import Goal
+from qbhpc.gramians.projected_hankel import ProjectedHankel
+from qbhpc.gramians.sources import Truncation, inherited_samples, nonlinear_degrees
+from qbhpc.linalg.compression import Factor
+from qbhpc.linalg.tall import Tall
+from qbhpc.lyapunov.galerkin import Galerkin, factors_for, small_factors
+from qbhpc.lyapunov.growing import Rounds, Solution
+from qbhpc.lyapunov.part import Part
+from qbhpc.lyapunov.setting import Setting
+from qbhpc.lyapunov.space import Space
+from qbhpc.runtime.arrays import EPS, Array
+from qbhpc.solvers.dissipative import Unsuitable
+from qbhpc.systems.full import FullSystem
+
+# Of what a source leaves out. Their estimate is unbiased, and falls below a tenth of the truth once in a thousand.
+_SAMPLES, _SAMPLE_SAFETY = 8, 10.0
+# At this estimated error, which is some fifty times the true one, the values are known well enough to judge the rest.
+_ROUGH = 10.0
+# Of the accuracy: the most that round-off may take, and what each error of the sources is tightened to.
+_ROUND_OFF_SHARE, _SOURCE_SHARE = 1 / 4, 1 / 8
+# Measured: the effect of the products left out goes with the cutoff to a power between this and 2.
+_CUTOFF_POWER = 1.7
+# Sources that are far too rough make the small values too small, and so seem to need more than they do.
+_LARGEST_STEP = 1e-4
+# The space starts from the factors' directions above this relative size, which it would need solves to find again.
+_SEED = 1e-4
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """For the sources: the relative error of the `factors` that they are made from, and `Truncation`'s `cutoff`.
+
+    They start rough, since cheap sources are enough to find out what the singular values need.
+    """
+
+    factors: float = 1e-5
+    cutoff: float = 1e-4
+
+    def truncation(self, n: int) -> Truncation:
+        """A row-scaled source has the norm √n. What it drops is a tenth of what is never multiplied."""
+        return Truncation(self.cutoff * n**0.5 / 10, _SAMPLES, self.cutoff)
+
+
+class Projected:
+    """All methods are collective, and raise `Unsuitable` where ADI must take over."""
+
+    def __init__(self, system: FullSystem, setting: Setting) -> None:
+        self.system, self.setting, self.space = system, setting, Space(setting.pencil)
+        self._linear = [Tall(system.layout, [rhs]) for rhs in (system.B, system.Ct)]
+        self.equations = [Galerkin(self.space, [rhs], bool(side)) for side, rhs in enumerate(self._linear)]
+        self.tolerances, self._degrees = Tolerances(), nonlinear_degrees(system)
+        # For P and then Q of each degree: samples of what the source has left out, and of what it has inherited.
+        self._samples: list[tuple[Array, Array]] = []
+        self._inherited = 0.0
+
+    @property
+    def lacks_sources(self) -> bool:
+        return bool(self._degrees) and not self._samples
+
+    def drop_sources(self) -> None:
+        self._samples = []
+        for equation, rhs in zip(self.equations, self._linear, strict=True):
+            equation.set_terms([rhs])
+
+    def take(self, sources: Sequence[Factor], made_from: Sequence[Solution]) -> None:
+        """The sources of a P and a Q of each degree, and the solutions whose factors they were made from."""
+        for side, (equation, rhs) in enumerate(zip(self.equations, self._linear, strict=True)):
+            equation.set_terms([rhs, *sources[side::2]])
+        inherited = inherited_samples(self.system, made_from, _SAMPLES)
+        self._samples = [(source.lost, rest) for source, rest in zip(sources, inherited, strict=True)]
+        self._inherited = max(solution.error for solution in made_from)
+        if not self.space.dimension:
+            Z, X = (s.factor.columns[:, s.factor.sizes > _SEED * s.factor.sizes.max(initial=0.0)] for s in made_from)
+            self.space.extend(np.hstack([Z, self.setting.pencil.unweighted(X)]))
+
+    def solve(self, goal: Goal) -> Assessment:
+        """Grow the space until the goal is met, or until only better sources can meet it."""
+        self.weigh(goal.scaling)
+        rounds = Rounds(self.equations, self.setting)
+        while True:
+            hankel = ProjectedHankel(self.equations)
+            wanted, lowest = hankel.level(goal), hankel.noise / (_ROUND_OFF_SHARE * goal.accuracy)
+            level = max(wanted, lowest)
+            probes = rounds.probe(hankel.inputs(level, goal.accuracy))
+            error = hankel.projection_error(probes) if len(hankel.sigma) else np.inf
+            if error < _ROUGH:
+                of_sources = self._source_errors(hankel, level, goal.accuracy)
+                round_off = hankel.round_off(probes) + EPS * self.setting.stiffness / 4
+                if of_sources.max(axis=1).sum() > goal.accuracy / 2:
+                    return self._assessment(hankel, goal, error, of_sources, round_off)
+                if wanted < lowest or round_off > _ROUND_OFF_SHARE * goal.accuracy:
+                    raise Unsuitable("its round-off would reach the smallest singular values asked for")
+                assessment = self._assessment(hankel, goal, error, of_sources, round_off)
+                if assessment.errors.max() <= goal.accuracy or error <= goal.accuracy / 4:
+                    return assessment
+            rounds.extend(probes, error, goal.accuracy)
+
+    def tighten(self, targets: Sequence[float] | Array) -> bool:
+        """Adopt tolerances, such as an assessment's `targets`. False if none is tighter than before."""
+        before = self.tolerances
+        self.tolerances = Tolerances(*np.minimum(targets, astuple(before)).tolist())
+        return self.tolerances != before
+
+    def weigh(self, scaling: float) -> None:
+        for equation in self.equations:
+            equation.weights = (
+                np.float64(scaling) ** np.array([0, *np.subtract(self._degrees, 1)])[: len(equation.weights)]
+            )
+
+    def balancing(self, scaling: float) -> ProjectedHankel:
+        self.weigh(scaling)
+        return ProjectedHankel(self.equations)
+
+    def parts(self, scaling: float) -> tuple[list[Part], list[Part]]:
+        """P and Q as one term each. What they lack is known only for the singular values of a goal."""
+        self.weigh(scaling)
+        parts = []
+        for equation, L in zip(self.equations, small_factors(self.equations), strict=True):
+            parts.append([Part(Factor.of(self.system.layout, equation.principal(L).columns), 0.0)])
+        return parts[0], parts[1]
+
+    def summary(self) -> dict[str, Any]:
+        """The equations of all degrees are solved as one, so they have the same entry."""
+        degrees = self._degrees or [1]
+        return {f"{name}{k}": eq.summary() for k in degrees for name, eq in zip("PQ", self.equations, strict=True)}
+
+    def _source_errors(self, hankel: ProjectedHankel, level: float, accuracy: float) -> Array:
+        """Two rows of relative errors, from what was inherited and what was left out, as `hankel.seen` lists them."""
+        if not self._samples:
+            return np.zeros((2, 1))
+        tasks = []
+        for kind in (1, 0):
+            for side, equation in enumerate(self.equations):
+                weighted = zip(equation.weights[1:], self._samples[side::2], strict=True)
+                tasks.append((equation, equation.projected(np.hstack([w * both[kind] for w, both in weighted]))))
+        seen = [hankel.seen(L, k % 2, level) for k, L in enumerate(factors_for(tasks))]
+        inherited, lost = seen[0] + seen[1], _SAMPLE_SAFETY * (seen[2] ** 2 + seen[3] ** 2) / 2
+        # What both sources leave out could make a singular value between them that neither factor shows.
+        lost[-1] += accuracy * self.tolerances.cutoff**2 * hankel.size / level
+        # Values that are not watched need only stay below the last one.
+        inherited[-1] *= accuracy
+        return np.array([inherited, lost])
+
+    def _assessment(
+        self, hankel: ProjectedHankel, goal: Goal, error: float, of_sources: Array, round_off: float
+    ) -> Assessment:
+        order = min(goal.wanted(hankel.sigma), len(hankel.sigma))
+        each = of_sources.sum(axis=0)
+        # Any value beyond the order counts against the last, which it could replace.
+        each = np.append(each, np.zeros(order))
+        truncation = error + np.append(each[: order - 1], each[order - 1 :].max())
+        with np.errstate(divide="ignore"):
+            needed = np.clip(_SOURCE_SHARE * goal.accuracy / of_sources.max(axis=1), _LARGEST_STEP, None)
+        targets = np.array([self._inherited or np.inf, self.tolerances.cutoff]) * needed ** [1, 1 / _CUTOFF_POWER]
+        round_offs = round_off + hankel.noise / hankel.sigma[:order]
+        return Assessment(hankel, order, truncation, np.zeros(order), round_offs, targets, True, goal.accuracy)

@@ -1,0 +1,83 @@
+"""The two stages of the truncated Gramians by projection. See `truncated.Stages`."""
+
+from dataclasses import asdict
+from typing import Any
+
+from qbhpc.gramians.assessment import Assessment
+from qbhpc.gramians.goal import Goal
+from qbhpc.gramians.hankel import Balancing
+from qbhpc.gramians.projected import Projected, Tolerances
+from qbhpc.gramians.sources import Truncation
+from qbhpc.linalg.compression import Factor, Graded
+from qbhpc.linalg.tall import Tall
+from qbhpc.lyapunov.galerkin import Galerkin
+from qbhpc.lyapunov.growing import Solution, solve_factors
+from qbhpc.lyapunov.part import Part
+from qbhpc.lyapunov.records import galerkin_record, restore_galerkin
+from qbhpc.lyapunov.setting import Setting
+from qbhpc.lyapunov.space import Space
+from qbhpc.runtime.monitor import phase, progress
+from qbhpc.solvers.dissipative import Unsuitable
+from qbhpc.systems.full import FullSystem
+
+
+class ProjectionStages:
+    """P₁ and Q₁ have a space each, where they converge faster than in a shared one. A linear system needs neither."""
+
+    def __init__(self, system: FullSystem, setting: Setting) -> None:
+        self._system, self._setting, self._last = system, setting, Projected(system, setting)
+        sides = () if system.is_linear else enumerate((system.B, system.Ct))
+        self._first = [Galerkin(Space(setting.pencil), [Tall(system.layout, [rhs])], bool(k)) for k, rhs in sides]
+        self._solutions: list[Solution] = []
+        self._restarts = 0
+
+    @property
+    def lacks_sources(self) -> bool:
+        return self._last.lacks_sources
+
+    @property
+    def truncation(self) -> Truncation:
+        return self._last.tolerances.truncation(self._system.n)
+
+    def first_stage(self, goal: Goal) -> tuple[Graded, Graded]:
+        with phase("linear Gramians"):
+            P, Q = self._solutions = solve_factors(self._first, self._setting, self._last.tolerances.factors)
+        return P.factor, Q.factor
+
+    def take(self, sources: list[Factor]) -> None:
+        self._last.take(sources, self._solutions)
+        self._solutions = []
+
+    def last_stage(self, goal: Goal) -> Assessment | None:
+        assessment = self._last.solve(goal)
+        if assessment.errors.max() <= goal.accuracy:
+            return assessment
+        if not self._last.tighten(assessment.targets):
+            raise Unsuitable("the nonlinear terms need more digits than it has")
+        progress("the singular values need more accurate Hessian products")
+        self._last.drop_sources()
+        self._restarts += 1
+        return None
+
+    def balancing(self, scaling: float) -> Balancing:
+        return self._last.balancing(scaling)
+
+    def parts(self, scaling: float) -> tuple[list[Part], list[Part]]:
+        return self._last.parts(scaling)
+
+    def summary(self) -> dict[str, Any]:
+        first = {name: equation.summary() for name, equation in zip(("P1", "Q1"), self._first, strict=False)}
+        equations = {**first, **self._last.summary()}
+        return {"equations": equations, "tolerance": self.truncation.tolerance, "restarts": self._restarts}
+
+    def saved(self) -> dict[str, Any]:
+        """The sources are not saved, as the spaces give them again without a solve."""
+        spaces = [*([equation] for equation in self._first), self._last.equations]
+        state = {"tolerances": asdict(self._last.tolerances), "restarts": self._restarts}
+        return {**state, "spaces": [galerkin_record(sharing) for sharing in spaces]}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        spaces = [*([equation] for equation in self._first), self._last.equations]
+        for sharing, record in zip(spaces, state["spaces"], strict=True):
+            restore_galerkin(sharing, record)
+        self._last.tolerances, self._restarts = Tolerances(**state["tolerances"]), state["restarts"]

@@ -1,0 +1,99 @@
+"""The steps of the full Gramians' iteration by projection, on one space that all of them share. See `full.Steps`."""
+
+from dataclasses import asdict, astuple, replace
+from typing import Any
+
+import numpy as np
+
+from qbhpc.gramians.assessment import Assessment
+from qbhpc.gramians.goal import Goal
+from qbhpc.gramians.projected import Projected, Tolerances
+from qbhpc.gramians.sources import Truncation
+from qbhpc.linalg.compression import Factor, Graded
+from qbhpc.linalg.tall import row_squares
+from qbhpc.lyapunov.growing import Solution, solve_factors
+from qbhpc.lyapunov.part import Part
+from qbhpc.lyapunov.records import galerkin_record, restore_galerkin, solution_from, solution_record
+from qbhpc.lyapunov.setting import Setting
+from qbhpc.runtime.arrays import Array
+from qbhpc.systems.full import FullSystem
+
+# The relative error allowed in the first step, which changes the Gramians by far more.
+_FIRST_ALLOWED = 1e-2
+# Of that error, for the factors and for the products that the sources leave out, which count squared.
+_SHARE_FOR_GRAMIANS = 0.03
+
+
+class ProjectionSteps:
+    exhausted = False
+
+    def __init__(self, system: FullSystem, setting: Setting) -> None:
+        self._system, self._setting, self._projected = system, setting, Projected(system, setting)
+        self._allowed = _FIRST_ALLOWED
+        self._projected.tolerances = self._for_gramians()
+        # What this step starts from, and what it has come to.
+        self._start: list[Solution] = []
+        self._latest: list[Solution] = []
+        self._linear: dict[str, Any] = {}
+
+    @property
+    def factors(self) -> tuple[Graded, ...]:
+        return tuple(solution.factor for solution in self._start)
+
+    @property
+    def truncations(self) -> list[Truncation]:
+        return [self._projected.tolerances.truncation(self._system.n)] * 2
+
+    @property
+    def lacks_sources(self) -> bool:
+        return self._projected.lacks_sources
+
+    def start(self, goal: Goal) -> None:
+        self._start = self._latest = self._solve_factors(goal)
+        self._linear = {name: eq.summary() for name, eq in zip(("P1", "Q1"), self._projected.equations, strict=True)}
+
+    def take(self, sources: list[Factor]) -> None:
+        self._projected.take(sources, self._start)
+
+    def solve(self, goal: Goal) -> Assessment:
+        assessment = self._projected.solve(replace(goal, accuracy=self._allowed))
+        # Known only now, and needed at once: the next step's sources inherit the error of this step's factors.
+        self._projected.tighten(assessment.targets)
+        self._latest = self._solve_factors(goal)
+        return replace(assessment, accuracy=goal.accuracy)
+
+    def diagonals(self, scaling: float) -> list[Array]:
+        return [row_squares(solution.factor.columns) for solution in self._latest]
+
+    def ranks(self) -> list[int]:
+        return [len(solution.factor.sizes) for solution in self._latest]
+
+    def advance(self, goal: Goal, assessment: Assessment, allowed: float | None, stuck: bool) -> None:
+        self._allowed = min(allowed or np.inf, self._allowed / (2 if stuck else 1))
+        self._projected.tighten(astuple(self._for_gramians()))
+        self._projected.drop_sources()
+        self._start = self._latest
+
+    def parts(self, scaling: float) -> tuple[list[Part], list[Part]]:
+        return self._projected.parts(scaling)
+
+    def summary(self) -> dict[str, Any]:
+        return {"equations": {**self._linear, **self._projected.summary()}}
+
+    def saved(self) -> dict[str, Any]:
+        state = {"tolerances": asdict(self._projected.tolerances), "allowed": self._allowed, "linear": self._linear}
+        space = galerkin_record(self._projected.equations)
+        return {**state, "space": space, "start": [*map(solution_record, self._start)]}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        restore_galerkin(self._projected.equations, state["space"])
+        self._projected.tolerances = Tolerances(**state["tolerances"])
+        self._allowed, self._linear = state["allowed"], state["linear"]
+        self._start = [*map(solution_from, state["start"])]
+
+    def _for_gramians(self) -> Tolerances:
+        return Tolerances(_SHARE_FOR_GRAMIANS * self._allowed, _SHARE_FOR_GRAMIANS * self._allowed**0.5)
+
+    def _solve_factors(self, goal: Goal) -> list[Solution]:
+        self._projected.weigh(goal.scaling)
+        return solve_factors(self._projected.equations, self._setting, self._projected.tolerances.factors)

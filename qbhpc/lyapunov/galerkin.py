@@ -1,0 +1,92 @@
+"""Galerkin projection of K P M + M P Kᵀ = F Fᵀ, or of its transpose, on a space that may still grow.
+
+With Uᵀ M U = I, the solution is taken as P = U L Lᵀ Uᵀ, where L solves the small equation with Uᵀ K U and Uᵀ F.
+`probes` measures the error and finds the directions to add; when to stop is the caller's decision.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from qbhpc.linalg.compression import Graded, svd
+from qbhpc.linalg.tall import Tall
+from qbhpc.lyapunov.space import Space
+from qbhpc.runtime.arrays import EPS, Array
+from qbhpc.runtime.collective import each_shared, on_root
+
+# Of the basis, copied at a time to be multiplied by F.
+_PANEL = 64
+_ROUND_OFF = 8 * EPS
+
+
+class Galerkin:
+    """One equation. F is its `terms` side by side, each times its entry of `weights`. All methods are collective.
+
+    The terms are given, and factors returned, in the user's equations, without the pencil's weights.
+    `history` has an entry for each round of probes, and `energies` the last round's error in each band.
+    """
+
+    def __init__(self, space: Space, terms: Sequence[Tall], transposed: bool) -> None:
+        self.space, self.transposed = space, transposed
+        self.history: list[dict[str, float]] = []
+        self.energies: Array | None = None
+        self.rank = 0
+        self.set_terms(terms)
+
+    def set_terms(self, terms: Sequence[Tall]) -> None:
+        """Another right-hand side, for which the space keeps its worth."""
+        self.F = Tall(self.space.pencil.layout, [self._as_source(block) for term in terms for block in term.blocks])
+        self.weights, self._widths = np.ones(len(terms)), [term.width for term in terms]
+        self._projected = np.zeros((0, self.F.width))
+
+    @property
+    def column_weights(self) -> Array:
+        return np.repeat(self.weights, self._widths)
+
+    def small_source(self) -> Array:
+        """Uᵀ F, with its weights."""
+        for start in range(len(self._projected), self.space.dimension, _PANEL):
+            rows = self.F.inner(self.space.U.columns(start, start + _PANEL)).T
+            self._projected = np.vstack([self._projected, rows])
+        return self._projected * self.column_weights
+
+    def projected(self, block: Array) -> Array:
+        """Another source of the same equation, in the space."""
+        return self.space.U.inner(self._as_source(block))
+
+    def lifted(self, small: Array) -> Array:
+        """This rank's rows of U times a small factor, which may be from before the space last grew."""
+        return self.as_factor(self.space.U.times(np.pad(small, ((0, self.space.dimension - len(small)), (0, 0)))))
+
+    def as_factor(self, block: Array) -> Array:
+        return self.space.pencil.weighted(block) if self.transposed else block
+
+    def principal(self, L: Array) -> Graded:
+        """The factor U L in its principal directions, as the energy measures them."""
+        vectors, sizes = on_root(self.F.layout.comm, lambda: svd(L)[:2])
+        sizes = sizes[sizes > _ROUND_OFF * sizes.max(initial=0.0)]
+        return Graded(self.lifted(vectors[:, : len(sizes)] * sizes), sizes)
+
+    def summary(self) -> dict[str, Any]:
+        """For the report. The residual is the probes' energy over that of the solution."""
+        last = self.history[-1] if self.history else {"steps": 0, "residual": 0.0}
+        sizes = {"steps": last["steps"], "rank": self.rank, "dimension": self.space.dimension}
+        return {**sizes, "residual": last["residual"], "history": list(self.history)}
+
+    def _as_source(self, block: Array) -> Array:
+        return block if self.transposed else self.space.pencil.weighted(block)
+
+
+def small_factors(equations: Sequence[Galerkin]) -> list[Array]:
+    """L for each equation. Collective."""
+    factors = factors_for([(equation, equation.small_source()) for equation in equations])
+    for equation, L in zip(equations, factors, strict=True):
+        equation.rank = L.shape[1]
+    return factors
+
+
+def factors_for(tasks: Sequence[tuple[Galerkin, Array]]) -> list[Array]:
+    """L for each equation with the projected source beside it. The ranks share the tasks out. Collective."""
+    comm = tasks[0][0].F.layout.comm
+    return each_shared(comm, lambda task: task[0].space.small.factor(task[1], task[0].transposed), tasks)

@@ -1,0 +1,87 @@
+"""Rounds of probes on equations whose spaces grow by them, and the limits at which projection gives up."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qbhpc.checkpoints.session import pause
+from qbhpc.linalg.compression import Graded
+from qbhpc.lyapunov.galerkin import Galerkin, small_factors
+from qbhpc.lyapunov.probes import Inputs, Probes, allotted, probe
+from qbhpc.lyapunov.setting import Setting
+from qbhpc.runtime.arrays import Array
+from qbhpc.runtime.monitor import progress
+from qbhpc.solvers.dissipative import Unsuitable
+
+# Probes an equation and round. Fewer make better use of each solve, and more of each pass over the basis.
+_LEAST_PROBES = 16
+# A large space grows by at least this part a round, or the small problems would cost more than all else.
+_GROWTH = 0.2
+# So many rounds must halve the error. A round usually divides it by ten.
+_PATIENCE = 5
+
+
+class Rounds:
+    """The rounds of one or more equations towards one target. All methods are collective."""
+
+    def __init__(self, equations: Sequence[Galerkin], setting: Setting) -> None:
+        self.equations, self._bands, self._max_steps = equations, setting.bands, setting.max_steps
+        self._errors: list[float] = []
+
+    def probe(self, inputs: Sequence[Inputs]) -> list[Probes]:
+        probes = probe(self.equations, self._bands, inputs, [self._counts(eq) for eq in self.equations])
+        for equation, result in zip(self.equations, probes, strict=True):
+            equation.energies = result.energies
+        return probes
+
+    def extend(self, probes: Sequence[Probes], error: float, target: float) -> None:
+        """Add the probes to their spaces. Raises `Unsuitable` if the `error` is not on its way to the target."""
+        self._errors.append(error)
+        steps = max(equation.history[-1]["steps"] for equation in self.equations)
+        if steps >= self._max_steps:
+            raise Unsuitable(f"it has not converged in {self._max_steps} steps")
+        spaces = list(dict.fromkeys(equation.space for equation in self.equations))
+        before = sum(space.dimension for space in spaces)
+        for space in spaces:
+            space.extend(
+                np.hstack([p.errors for eq, p in zip(self.equations, probes, strict=True) if eq.space is space])
+            )
+        dimension, earlier = sum(space.dimension for space in spaces), self._errors[:-_PATIENCE]
+        if dimension == before or (earlier and min(self._errors[-_PATIENCE:]) >= earlier[-1] / 2):
+            raise Unsuitable("it stalls short of the accuracy")
+        done = np.log(np.clip(error, target, 1.0)) / np.log(min(target, 0.5))
+        progress(f"{dimension} basis vectors, error {error:.1e}", float(done))
+        pause()
+
+    def _counts(self, equation: Galerkin) -> list[int]:
+        sharing = [other for other in self.equations if other.space is equation.space]
+        wanted = max(_LEAST_PROBES, int(_GROWTH * equation.space.dimension / len(sharing)))
+        energies = np.zeros(len(self._bands.centres)) if equation.energies is None else equation.energies
+        # The residuals of a rational Krylov space have no more directions than its sources.
+        most = sum(other.F.width for other in sharing)
+        return allotted(wanted, energies, min(2, most), most)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A factor, and columns `errors` with the Gramian of its error, whose norm is `error` times the factor's."""
+
+    factor: Graded
+    errors: Array
+    error: float
+
+
+def solve_factors(equations: Sequence[Galerkin], setting: Setting, tolerance: float) -> list[Solution]:
+    """Grow the spaces until each factor is within `tolerance`, relative to its norm. Collective."""
+    rounds = Rounds(equations, setting)
+    while True:
+        factors, probes = small_factors(equations), rounds.probe([Inputs()] * len(equations))
+        lacking = [(result.energies.sum() * setting.bands.width / np.pi) ** 0.5 for result in probes]
+        errors = [size and size / np.hypot(size, np.linalg.norm(L)) for size, L in zip(lacking, factors, strict=True)]
+        if max(errors) <= tolerance:
+            return [
+                Solution(equation.principal(L), equation.as_factor(result.errors), error)
+                for equation, L, result, error in zip(equations, factors, probes, errors, strict=True)
+            ]
+        rounds.extend(probes, max(errors), tolerance)

@@ -1,0 +1,146 @@
+"""The error of a projected equation, measured by solving for random samples of its residual.
+
+P is the integral over frequency of x xᴴ / 2π, with x(ω) = (iωM + K)⁻¹ F. Projection replaces x by U y, with the
+residual r = F − (iωM + K) U y. The frequencies are cut into bands, each with one real pole p. A probe is
+e = (pM + K)⁻¹ r d for a random input d. It stands for the error in that band, rᵀ e is the error's energy, and the
+probes are also the best directions to add to the space, which makes it a rational Krylov space.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qbhpc.lyapunov.dense import real_times
+from qbhpc.lyapunov.galerkin import Galerkin
+from qbhpc.runtime.arrays import Array
+from qbhpc.runtime.collective import each_shared, total
+from qbhpc.runtime.monitor import timed
+from qbhpc.solvers.dissipative import Unsuitable
+from qbhpc.solvers.spectrum import Spectrum
+
+# The largest ratio of neighbouring poles. At 6 Burgers needs as many solves, and half as many factorisations again.
+_BAND_RATIO = 24.0
+# The fastest modes are hardly excited or seen, so the last pole is this far below them.
+_LAST_POLE = 0.25
+# Probes go to the bands in proportion to this power of their energies, so that none is starved.
+_SHARE_POWER = 0.3
+# A rough Krylov solve gives a slightly worse direction. This one still lets a round gain a factor of 100.
+_ROUGHEST_SOLVE = 1e-2
+
+
+@dataclass(frozen=True)
+class Bands:
+    """Each has a `centre` frequency and a real pole, and is `width` wide in log ω. `fastest` bounds the spectrum."""
+
+    centres: Array
+    width: float
+    fastest: float
+
+    @classmethod
+    def over(cls, spectrum: Spectrum) -> "Bands":
+        low, high = spectrum.rounded_ends
+        length = math.log(max(_LAST_POLE * high / low, 2.0))
+        # An even number keeps two solver groups equally busy.
+        count = 2 * math.ceil((1 + length / math.log(_BAND_RATIO)) / 2)
+        return cls(low * np.exp(np.linspace(0, length, count)), max(length / (count - 1), 1.0), high)
+
+    @property
+    def poles(self) -> list[float]:
+        """The first is 0, for which the spectrum's estimate has left a factorisation."""
+        return [0.0, *self.centres[1:]]
+
+    @property
+    def tolerances(self) -> list[float]:
+        """For Krylov solves. Whatever the preconditioner, they then miss at most a tenth of a probe's energy."""
+        return np.minimum(_ROUGHEST_SOLVE, np.sqrt(0.1 * self.centres / self.fastest)).tolist()
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The random inputs d: white noise of size `white`, and signals that drive the system to chosen states.
+
+    A column w of `adjoints` gives the signal Fᵀ e^(−Kᵀt) w, for t < 0, which reaches the state P w.
+    """
+
+    white: float = 1.0
+    adjoints: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Probes:
+    """`errors` has this rank's rows of all e; with white inputs, errors errorsᵀ estimates the error's Gramian.
+
+    For each band, `energies` has the expected rᵀ e, and `responses` the expected ‖y d‖².
+    """
+
+    errors: Array
+    energies: Array
+    responses: Array
+
+
+def allotted(total_count: int, energies: Array, least: int, most: int) -> list[int]:
+    """The number of probes in each band, from the energies of the round before."""
+    shares = energies**_SHARE_POWER if energies.any() else np.ones(len(energies))
+    return np.clip(np.rint(total_count * shares / shares.sum()), least, max(least, most)).astype(int).tolist()
+
+
+def probe(
+    equations: Sequence[Galerkin], bands: Bands, inputs: Sequence[Inputs], counts: Sequence[list[int]]
+) -> list[Probes]:
+    """One round for each equation, with so many probes in each band. Collective."""
+    pencil = equations[0].space.pencil
+    tasks = [(eq, eq.small_source(), bands, *rest) for eq, *rest in zip(equations, inputs, counts, strict=True)]
+    small = each_shared(pencil.layout.comm, lambda task: _responses(*task), tasks)
+    results = []
+    for equation, (d, y, frequencies), sizes in zip(equations, small, counts, strict=True):
+        ends = np.cumsum(sizes)
+        r = _residuals(equation, d, y, frequencies)
+        e = np.hstack(pencil.solve(bands.poles, np.split(r, ends[:-1], axis=1), equation.transposed, bands.tolerances))
+        with timed("dense"):
+            energies = np.einsum("ij,ij->j", r, e)
+            e *= np.sqrt(frequencies * bands.width / np.pi)
+        energies = total(pencil.layout.comm, energies)
+        energies, responses = (np.add.reduceat(x, ends - sizes) for x in (energies, (np.abs(y) ** 2).sum(axis=0) / 2))
+        if not (np.isfinite(energies) & (energies >= 0)).all():
+            raise Unsuitable("a solve has shown that A is not dissipative, or has overflowed")
+        results.append(Probes(e, energies, responses))
+        steps = len(sizes) * (len(equation.history) + 1)
+        residual = energies.sum() / max(energies.sum() + responses @ bands.centres, 1e-300)
+        equation.history.append({"steps": steps, "columns": int(ends[-1]), "residual": float(residual)})
+    return results
+
+
+def _responses(equation: Galerkin, F: Array, bands: Bands, inputs: Inputs, counts: list[int]) -> tuple[Array, ...]:
+    """Complex inputs d, the projected states y d that they give, and each column's frequency. Not collective."""
+    small, transposed, rounds = equation.space.small, equation.transposed, len(equation.history)
+    # Both sides of a round draw the same frequencies, and so share the small factorisations.
+    spread = np.random.default_rng(rounds).uniform(-0.25, 0.25, len(counts))
+    frequencies = bands.centres * np.exp(bands.width * spread)
+    rng = np.random.default_rng([rounds, transposed, 1])
+
+    def phases(rows: int, count: int) -> Array:
+        """Of constant size, so that a single probe cannot be small by chance alone."""
+        return np.exp(2j * np.pi * rng.random((rows, count))) * (2 / count) ** 0.5
+
+    d, y = [], []
+    for frequency, count in zip(frequencies, counts, strict=True):
+        d.append(inputs.white * phases(F.shape[1], count))
+        if inputs.adjoints is not None:
+            adjoint = small.response(
+                frequency, inputs.adjoints @ phases(inputs.adjoints.shape[1], count), not transposed
+            )
+            d[-1] += (frequency * bands.width / np.pi) ** 0.5 * real_times(F.T, adjoint.conj())
+        y.append(small.response(frequency, real_times(F, d[-1]), transposed))
+    return np.hstack(d), np.hstack(y), np.repeat(frequencies, counts)
+
+
+def _residuals(equation: Galerkin, d: Array, y: Array, frequencies: Array) -> Array:
+    """The real part of F d − (iωM + K) U y, which for random phases says as much as both parts."""
+    space, width = equation.space, len(frequencies)
+    real, imaginary = np.split(space.U.times(np.hstack([y.real, frequencies * y.imag])), [width], axis=1)
+    r = equation.F.times(equation.column_weights[:, None] * d.real)
+    r -= space.pencil.K(equation.transposed) @ real
+    r += space.pencil.M @ imaginary
+    return r

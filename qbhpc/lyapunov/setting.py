@@ -1,0 +1,32 @@
+"""All that projection needs to know of a pencil, and whether it can be tried at all."""
+
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+from qbhpc.lyapunov.cycles import Cycles
+from qbhpc.lyapunov.probes import Bands
+from qbhpc.runtime.arrays import EPS
+from qbhpc.solvers.dissipative import DissipativePencil, Unsuitable
+from qbhpc.solvers.ksp import PREFIX
+
+
+@dataclass(frozen=True)
+class Setting:
+    """`stiffness` is how much solves amplify round-off, and `max_steps` the most poles applied to one equation."""
+
+    pencil: DissipativePencil
+    bands: Bands
+    stiffness: float
+    max_steps: int
+
+    @classmethod
+    def of(cls, cycles: Cycles) -> "Setting":
+        """Raises `Unsuitable`. Collective."""
+        spectrum, bands = cycles.spectrum, Bands.over(cycles.spectrum)
+        # The projected K has the fastest modes' round-off in every entry, even if those are mere penalties.
+        if EPS * abs(spectrum.fastest / spectrum.slowest) > cycles.accuracy / 10:
+            raise Unsuitable("the system is too stiff for this accuracy")
+        if PETSc.Options(PREFIX).getReal("ksp_rtol", 0.0) > min(bands.tolerances):
+            raise Unsuitable("-ksp_rtol is too rough for its error estimate")
+        return cls(DissipativePencil(cycles.solver, spectrum), bands, spectrum.stiffness, cycles.max_steps)

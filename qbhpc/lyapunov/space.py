@@ -1,0 +1,54 @@
+"""The space that Lyapunov equations are projected on."""
+
+import numpy as np
+
+from qbhpc.linalg.tall import Tall, inner
+from qbhpc.lyapunov.dense import SmallPencil, small_pencil
+from qbhpc.runtime.arrays import Array
+from qbhpc.runtime.collective import on_root
+from qbhpc.solvers.dissipative import DissipativePencil
+
+# For the two passes of Gram-Schmidt, the squared length that a direction must keep of its own to count as new.
+# A Gram matrix resolves no less than the first, and after that pass a true direction keeps nearly all of it.
+_LEAST_SQUARES = (1e-12, 0.25)
+
+
+class Space:
+    """A growing basis U with Uᵀ M U = I, and `small`, which is Uᵀ K U. All methods are collective."""
+
+    def __init__(self, pencil: DissipativePencil) -> None:
+        self.pencil, self.U = pencil, Tall(pencil.layout)
+        self.small: SmallPencil = small_pencil(np.zeros((0, 0)), pencil.symmetric)
+
+    @property
+    def dimension(self) -> int:
+        return self.U.width
+
+    def extend(self, block: Array) -> None:
+        """Add what is new in the span of a block."""
+        for least in _LEAST_SQUARES:
+            block = self._orthonormalised(block, least)
+        pencil, old, new = self.pencil, self.dimension, block.shape[1]
+        if not new:
+            return
+        self.U.append(block)
+        K = np.pad(self.small.K, (0, new))
+        K[:, old:] = self.U.inner(pencil.K() @ block)
+        K[old:, :old] = (K[:, old:] if pencil.symmetric else self.U.inner(pencil.K(transposed=True) @ block))[:old].T
+        self.small = small_pencil(K, pencil.symmetric)
+
+    def _orthonormalised(self, block: Array, least: float) -> Array:
+        layout, M = self.pencil.layout, self.pencil.M
+        known = self.U.inner(M @ block)
+        block = block - self.U.times(known)
+        return Tall(layout, [block]).times(
+            on_root(layout.comm, _whitening, inner(layout, block, M @ block), known, least)
+        )
+
+
+def _whitening(gram: Array, known: Array, least: float) -> Array:
+    """T with Tᵀ gram T = I. Each column is measured against its length before its `known` part was taken off."""
+    squares = np.diag(gram) + (known**2).sum(axis=0)
+    scale = np.where(squares > 0, squares, np.inf) ** -0.5
+    values, vectors = np.linalg.eigh(scale[:, None] * gram * scale)
+    return scale[:, None] * vectors[:, values > least] / np.sqrt(values[values > least])

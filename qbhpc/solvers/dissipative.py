@@ -1,0 +1,170 @@
+"""The pencil as M x' = −K x with an energy xᵀ M x that always falls, which makes every Galerkin projection stable.
+
+M = ΩE must be symmetric and positive definite, for diagonal weights Ω, and so must the symmetric part S of K = −ΩA.
+The `skewness` is the largest τ with (K − S) x = iτ S x. Every eigenvalue, of the pencil and of any projection,
+then has |Im λ| ≤ τ |Re λ|, so no lightly damped mode can hide between real shifts.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from qbhpc.linalg.layout import RowLayout
+from qbhpc.linalg.sparse import Identity, SparseOperator, diagonal_of, is_symmetric, to_petsc, transposed_rows
+from qbhpc.runtime.arrays import Array, SparseRows
+from qbhpc.runtime.collective import anywhere, maximum
+from qbhpc.runtime.errors import NumericalError
+from qbhpc.solvers.ksp import Diverged, Singular
+from qbhpc.solvers.pencil import Pencil
+from qbhpc.solvers.scaling import symmetrising_weights
+from qbhpc.solvers.shifted import ShiftedSolver
+from qbhpc.solvers.spectrum import Spectrum, dominant_eigenvalue
+
+# A damping ratio of 0.1. Resonances are then still about as wide as the gaps between the frequencies that are probed.
+_LARGEST_SKEWNESS = 10.0
+# What the round-off of the weights leaves of an exact symmetry.
+_ROUND_OFF = 1e-12
+# Mass matrices of finite elements need 20 to 100 steps, whatever the mesh.
+_MASS_STEPS, _MASS_TOLERANCE = 300, 1e-8
+
+_NOT_DISSIPATIVE = "A is not known to be dissipative"
+_LIGHTLY_DAMPED = "A may have lightly damped modes, as it is far from symmetric"
+
+T = TypeVar("T")
+
+
+class Unsuitable(NumericalError):
+    """Projection cannot solve these equations safely. The message is the reason, as a clause."""
+
+
+class DissipativePencil:
+    """Products with M and K, and solves with pM + K. Raises `Unsuitable` if no weights are found. All is collective."""
+
+    def __init__(self, solver: ShiftedSolver, spectrum: Spectrum) -> None:
+        self.solver, self.layout, pencil = solver, solver.layout, solver.pencil
+        signs = np.sign(diagonal_of(self.layout, pencil.rows("E")))
+        if anywhere(self.layout.comm, (signs * diagonal_of(self.layout, pencil.rows("A")) >= 0).any()):
+            raise Unsuitable("a state has no damping of its own on the diagonal of A")
+        try:
+            # The equations as they were written come first: finite elements and volumes are dissipative that way.
+            self._adopt(signs, spectrum)
+        except Unsuitable:
+            weights = None if pencil.symmetric else _quietly(symmetrising_weights, pencil, solver.options)
+            if weights is None:
+                raise
+            self._adopt(signs * weights, spectrum)
+
+    @property
+    def symmetric(self) -> bool:
+        return self.skewness <= _ROUND_OFF
+
+    def K(self, transposed: bool = False) -> SparseOperator:
+        return self._K[transposed]
+
+    def weighted(self, block: Array) -> Array:
+        """Ω times a block, which takes a source of P into these terms, and a factor of Q out of them."""
+        return block if self._weights is None else self._weights * block
+
+    def unweighted(self, block: Array) -> Array:
+        return block if self._weights is None else block / self._weights
+
+    def solve(
+        self, poles: Sequence[float], blocks: Sequence[Array], transposed: bool, tolerances: list[float]
+    ) -> list[Array]:
+        """(pM + K)⁻¹ B, or its transposed kin, for each pole p ≥ 0 and its block B."""
+        scale = -1.0 if self._weights is None else -1 / self._weights
+        given = blocks if transposed else [scale * block for block in blocks]
+        solved = self.solver.solve([-pole for pole in poles], given, transposed, tolerances)
+        return [scale * block for block in solved] if transposed else solved
+
+    def _adopt(self, weights: Array, spectrum: Spectrum) -> None:
+        layout, pencil = self.layout, self.solver.pencil
+        as_given = not anywhere(layout.comm, (weights != 1).any())
+        M, K = _rows_times(weights, pencil.rows("E")), _rows_times(-weights, pencil.rows("A"))
+        if pencil.has_mass and not (spectrum.real and as_given) and not _is_mass_matrix(layout, M):
+            raise Unsuitable("E is not symmetric and positive definite")
+        if pencil.symmetric and as_given:
+            if spectrum.definite is False:
+                raise Unsuitable(_NOT_DISSIPATIVE)
+            self.skewness, self._K = 0.0, [SparseOperator(layout, K)] * 2
+        else:
+            Kt = transposed_rows(layout, K)
+            self.skewness = _skewness(self.solver, (K + Kt) / 2, (K - Kt) / 2)
+            self._K = [SparseOperator(layout, rows) for rows in (K, Kt)]
+        self._weights = None if as_given else weights[:, None]
+        self.M: SparseOperator | Identity = pencil.E() if as_given else SparseOperator(layout, M)
+
+
+def _quietly(function: Callable[..., T], *arguments: Any) -> T | None:
+    """A solver that fails on one of these side problems says nothing about the user's own."""
+    try:
+        return function(*arguments)
+    except (Diverged, Singular):
+        return None
+
+
+def _rows_times(weights: Array, rows: SparseRows) -> SparseRows:
+    return sp.csr_matrix((np.repeat(weights, np.diff(rows.indptr)) * rows.data, rows.indices, rows.indptr), rows.shape)
+
+
+def _with_unit_diagonal(layout: RowLayout, diagonal: Array, rows: SparseRows) -> SparseRows:
+    """D^(−1/2) · rows · D^(−1/2), transposed, in which the units of the states cancel."""
+    scale = diagonal**-0.5
+    return _rows_times(scale, transposed_rows(layout, _rows_times(scale, rows)))
+
+
+def _is_mass_matrix(layout: RowLayout, M: SparseRows) -> bool:
+    """Conjugate gradients cannot damp a random vector's share of an eigenvector unless its eigenvalue is positive."""
+    if not is_symmetric(layout, M, _ROUND_OFF):
+        return False
+    matrix = to_petsc(layout, _with_unit_diagonal(layout, diagonal_of(layout, M), M))
+    ksp, (x, b) = PETSc.KSP().create(layout.comm), matrix.createVecs()
+    b.array[:] = layout.random(1, seed=7)[:, 0]
+    ksp.setOperators(matrix)
+    ksp.setType("cg")
+    ksp.getPC().setType("none")
+    ksp.setTolerances(rtol=_MASS_TOLERANCE, max_it=_MASS_STEPS)
+    ksp.solve(b, x)
+    converged = ksp.getConvergedReason() > 0
+    for item in (ksp, x, b, matrix):
+        item.destroy()
+    return converged
+
+
+def _skewness(solver: ShiftedSolver, S: SparseRows, skew: SparseRows) -> float:
+    """Raises unless S is positive definite and the skewness is moderate."""
+    layout, diagonal = solver.layout, diagonal_of(solver.layout, S)
+    S, skew = (_with_unit_diagonal(layout, diagonal, rows) for rows in (S, skew))
+    # What two states show by themselves needs no solve.
+    if maximum(layout.comm, np.abs(S.data)) > 1 + _ROUND_OFF:
+        raise Unsuitable(_NOT_DISSIPATIVE)
+    if maximum(layout.comm, np.abs(skew.data)) > _LARGEST_SKEWNESS:
+        raise Unsuitable(_LIGHTLY_DAMPED)
+    # Rounded one way, so that it is symmetric to the last bit and gets a Cholesky factorisation.
+    matrix, N = to_petsc(layout, -(S + transposed_rows(layout, S)) / 2), SparseOperator(layout, skew)
+    try:
+        with ShiftedSolver(Pencil(matrix, None), replace(solver.options, kind=solver.summary()["kind"])) as own:
+            square = _quietly(_dominant_square, own, N)
+    finally:
+        matrix.destroy()
+    if square is None:
+        raise Unsuitable(_NOT_DISSIPATIVE)
+    if square > _LARGEST_SKEWNESS**2:
+        raise Unsuitable(_LIGHTLY_DAMPED)
+    return square**0.5
+
+
+def _dominant_square(solver: ShiftedSolver, N: SparseOperator) -> float | None:
+    """τ², from the eigenvalue −τ² of (S⁻¹N)². None unless S is known to be definite."""
+
+    def turned(x: Array) -> Array:
+        return solver.solve([0], [N @ x], tolerances=1e-3)[0]
+
+    solver.solve([0], [solver.layout.random(1, seed=8)], tolerances=1e-8)
+    if not solver.run([lambda group: group.is_definite(0j)])[0]:
+        return None
+    return abs(dominant_eigenvalue(solver.layout, lambda x: turned(turned(x)))[0])
