@@ -12,7 +12,7 @@ from typing import Any
 from qbhpc.cli.parsing import Finished, Parser
 from qbhpc.cli.progress import say, show_progress
 from qbhpc.runtime.errors import InputError, QBError
-from qbhpc.runtime.installation import check_petsc, launched_as
+from qbhpc.runtime.installation import check_petsc, launched_as, skip_network_probes
 from qbhpc.runtime.signals import catching_stop_signals
 
 # How long a failed rank waits to learn whether the others have failed too.
@@ -52,6 +52,7 @@ def launch(
 
 def _start_mpi() -> Any:
     """A communicator of all ranks that nothing else uses, so that it still works after a failure."""
+    skip_network_probes()
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:

@@ -1,18 +1,28 @@
-/* Kernels on plain arrays, called through ctypes from kernels.py. Matrices are row-major. */
-#include <stdint.h>
-#include <string.h>
-
-#ifndef KERNEL_CLONES
-#define KERNEL_CLONES
-#endif
-#define EXPORT __attribute__((visibility("default")))
-#define INLINE static inline __attribute__((always_inline))
+/* Products with the Hessian and with sparse matrices, and sketches, called from kernels.py. */
+#include "kernels.h"
 
 enum {
+    AHEAD = 2,   /* rows by which prefetching leads */
     TILE = 16,   /* columns of V in one tile, so that its sums stay in registers */
     GROUPS = 32, /* distinct i in one pass, so that their partial sums stay in L1 */
     BANDS = 5    /* nonzeros in a column of the sketching matrix, the check's included */
 };
+
+/* TILE_AT(column, width) over all columns. A last tile that would stick out overlaps the one before instead,
+ * so that the widths are constants. */
+#define TILES(columns, width)                                            \
+    for (int64_t next = 0; next < columns; next += width) {              \
+        const int64_t b = next + width <= columns ? next : columns - width; \
+        TILE_AT(b, width);                                               \
+    }
+#define FOR_EACH_TILE(columns)   \
+    if (columns >= TILE) {       \
+        TILES(columns, TILE)     \
+    } else if (columns >= 4) {   \
+        TILES(columns, 4)        \
+    } else {                     \
+        TILES(columns, 1)        \
+    }
 
 /* The entries [first, last) of one row, on `width` columns of V. */
 INLINE void hessian_tile(int64_t first, int64_t last, const int32_t *i, const int32_t *j,
@@ -55,19 +65,9 @@ EXPORT KERNEL_CLONES void hessian_rows(int64_t rows, const int64_t *starts, cons
 {
     for (int64_t row = 0; row < rows; row++, out += nu * nv) {
         const int64_t first = starts[row], last = starts[row + 1];
-        /* A last tile that would stick out overlaps the one before instead: widths stay constants. */
-#define TILES(width)                                                                          \
-    for (int64_t next = 0; next < nv; next += width) {                                        \
-        const int64_t b = next + width <= nv ? next : nv - width;                             \
-        hessian_tile(first, last, i, j, h, U, ldu, nu, V + b, ldv, nv, out + b, width);       \
-    }
-        if (nv >= TILE) {
-            TILES(TILE)
-        } else if (nv >= 4) {
-            TILES(4)
-        } else {
-            TILES(1)
-        }
+#define TILE_AT(b, width) hessian_tile(first, last, i, j, h, U, ldu, nu, V + b, ldv, nv, out + b, width)
+        FOR_EACH_TILE(nv)
+#undef TILE_AT
     }
 }
 
@@ -81,6 +81,39 @@ EXPORT KERNEL_CLONES void hessian_columns(int64_t rows, const int64_t *starts, c
         for (int64_t e = starts[row]; e < starts[row + 1]; e++)
             for (int64_t c = 0; c < width; c++)
                 out[c] += h[e] * U[i[e] * ldu + c] * V[j[e] * ldv + c];
+}
+
+/* One row of a sparse matrix on `width` columns. The rows of X from `local` on are those of `ghosts`. */
+INLINE void sparse_tile(int64_t first, int64_t last, const int32_t *columns, const double *values,
+                        const double *X, int64_t ldx, int64_t local, const double *ghosts, int64_t ldg,
+                        double *restrict out, const int width)
+{
+    double sum[TILE] = {0};
+    for (int64_t e = first; e < last; e++) {
+        const double *x = columns[e] < local ? X + columns[e] * ldx : ghosts + (columns[e] - local) * ldg;
+#pragma omp simd
+        for (int b = 0; b < width; b++)
+            sum[b] += values[e] * x[b];
+    }
+    memcpy(out, sum, width * sizeof(double));
+}
+
+/* out = A [X; ghosts], for A in CSR. */
+EXPORT KERNEL_CLONES void sparse_rows(int64_t local, const int64_t *starts, const int32_t *columns,
+                                      const double *values, const double *X, int64_t ldx, int64_t nv,
+                                      const double *ghosts, int64_t ldg, double *out)
+{
+    for (int64_t row = 0; row < local; row++, out += nv) {
+        /* A mesh's own numbering often scatters the neighbours. */
+        if (row + AHEAD < local && nv >= LINE)
+            for (int64_t e = starts[row + AHEAD]; e < starts[row + AHEAD + 1]; e++)
+                for (int64_t b = 0; b < nv; b += LINE)
+                    __builtin_prefetch(b + (columns[e] < local ? X + columns[e] * ldx : ghosts + (columns[e] - local) * ldg));
+#define TILE_AT(b, width) \
+    sparse_tile(starts[row], starts[row + 1], columns, values, X + b, ldx, local, ghosts + b, ldg, out + b, width)
+        FOR_EACH_TILE(nv)
+#undef TILE_AT
+    }
 }
 
 INLINE uint64_t scramble(uint64_t x)
@@ -116,28 +149,4 @@ EXPORT void uniform_numbers(int64_t size, int64_t first, int64_t seed, double *o
     const uint64_t key = scramble((uint64_t)seed + 1);
     for (int64_t k = 0; k < size; k++)
         out[k] = (double)(scramble(key + (uint64_t)(first + k)) >> 11) * 0x1p-52 - 1;
-}
-
-/* Entries below the diagonal in each column of the Cholesky factor of a symmetric pattern, found
- * by walking the elimination tree. Gives up, returning -1, beyond `limit` entries in all. */
-EXPORT int64_t column_counts(int64_t n, const int64_t *starts, const int32_t *columns, int64_t limit,
-                             int32_t *parent, int32_t *visited, int32_t *counts)
-{
-    int64_t entries = 0;
-    for (int32_t row = 0; row < n; row++) {
-        parent[row] = -1;
-        visited[row] = row;
-        counts[row] = 0;
-        for (int64_t e = starts[row]; e < starts[row + 1]; e++)
-            for (int32_t k = columns[e]; k < row && visited[k] != row; k = parent[k]) {
-                if (parent[k] < 0)
-                    parent[k] = row;
-                visited[k] = row;
-                counts[k]++;
-                entries++;
-            }
-        if (entries > limit)
-            return -1;
-    }
-    return entries;
 }

@@ -5,6 +5,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from qbhpc.linalg import kernels
 from qbhpc.linalg.layout import Ghosts, RowLayout
 from qbhpc.runtime.arrays import EPS, Array, SparseRows
 from qbhpc.runtime.collective import anywhere, maximum
@@ -98,10 +99,8 @@ class SparseOperator:
 
     def __init__(self, layout: RowLayout, rows: SparseRows) -> None:
         self._ghosts = Ghosts(layout, rows.indices)
-        rows = self._ghosts.localised(rows)
-        self._own, remote = rows[:, : layout.local], rows[:, layout.local :]
-        self._border = np.flatnonzero(np.diff(remote.indptr))
-        self._remote = remote[self._border]
+        self._starts, self._columns = rows.indptr.astype(np.int64), self._ghosts.positions(rows.indices)
+        self._values = np.array(rows.data, dtype=float)
 
     @classmethod
     def of(cls, matrix: PETSc.Mat, transposed: bool = False) -> "SparseOperator":
@@ -109,19 +108,21 @@ class SparseOperator:
         return cls(layout, transposed_rows(layout, rows) if transposed else rows)
 
     def __matmul__(self, block: Array) -> Array:
-        return self._apply(self._own, self._remote, block)
+        return self._apply(self._values, block)
 
     def absolute_times(self, block: Array) -> Array:
         """The product with the matrix of absolute values."""
-        return self._apply(abs(self._own), abs(self._remote), block)
+        return self._apply(np.abs(self._values), block)
 
-    def _apply(self, own: SparseRows, remote: SparseRows, block: Array) -> Array:
+    def _apply(self, values: Array, block: Array) -> Array:
+        if block.ndim == 1:
+            return self._apply(values, block[:, None])[:, 0]
+        if block.dtype.kind == "c":
+            return self._apply(values, np.ascontiguousarray(block).view(float)).view(complex)
         ghosts = self._ghosts.fetch(block)
         with timed("sparse"):
-            count(sparse_flops=2 * (own.nnz + remote.nnz) * np.prod(block.shape[1:]))
-            result = own @ block
-            result[self._border] += remote @ ghosts
-        return result
+            count(sparse_flops=2 * len(values) * block.shape[1])
+            return kernels.sparse_rows(self._starts, self._columns, values, block, ghosts)
 
 
 class Identity:

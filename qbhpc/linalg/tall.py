@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import takewhile
 
 import numpy as np
+from scipy.linalg.blas import dgemm
 
 from qbhpc.linalg.layout import RowLayout
 from qbhpc.runtime.arrays import Array
@@ -12,6 +13,8 @@ from qbhpc.runtime.monitor import count, timed
 
 _CACHE_ENTRIES = 1 << 17
 _WIDE = 24
+# OpenBLAS multiplies up to this many terms without first packing the matrices, which halves the time of a thin product.
+_UNPACKED_PRODUCT, _SHORTEST_STRIP = 1_000_000, 64
 
 
 def row_blocks(rows: int, width: int) -> Iterator[slice]:
@@ -99,13 +102,16 @@ class Tall:
         ]
         return np.hstack([np.empty((self.layout.local, 0)), *pieces])
 
-    def times(self, small: Array) -> Array:
-        """This rank's rows of the product with a width × k matrix."""
-        result = np.empty((self.layout.local, small.shape[1]))
+    def times(self, small: Array, into: Array | None = None) -> Array:
+        """This rank's rows of the product with a width × k matrix. A contiguous block `into` has it added."""
+        result = np.zeros((self.layout.local, small.shape[1])) if into is None else into
         with timed("dense"):
             count(dense_flops=2 * self.layout.local * small.size)
-            for rows in row_blocks(self.layout.local, self.width):
-                np.matmul(self.rows(rows), small, out=result[rows])
+            parts = [(np.ascontiguousarray(small[span]).T, block) for span, block in self.spans()]
+            for rows in self._strips(small.shape[1]):
+                target = result[rows].T
+                for part, block in parts:
+                    dgemm(1.0, part, block[rows].T, 1.0, target, overwrite_c=True)
         return result
 
     def rotate(self, small: Array, lost: Array | None = None) -> None:
@@ -134,6 +140,18 @@ class Tall:
         result = np.zeros((self.width, right.shape[1]), dtype=np.result_type(right, *self.blocks[:1]))
         with timed("dense"):
             count(dense_flops=2 * self.layout.local * result.size)
-            for rows in row_blocks(self.layout.local, self.width):
-                result += self.rows(rows).T @ right[rows]
+            parts = [(result[span], block) for span, block in self.spans()]
+            for rows in self._strips(right.shape[1]):
+                for part, block in parts:
+                    part += block[rows].T @ right[rows]
         return total(self.layout.comm, result)
+
+    def _strips(self, other_width: int) -> Iterator[slice]:
+        """Ranges of rows for a product with a block that is so wide."""
+        widest = max((block.shape[1] for block in self.blocks), default=0)
+        if not widest * other_width:
+            return iter(())
+        step = _UNPACKED_PRODUCT // (widest * other_width)
+        if step < _SHORTEST_STRIP:
+            return row_blocks(self.layout.local, max(widest, other_width))
+        return (slice(start, start + step) for start in range(0, self.layout.local, step))

@@ -45,7 +45,9 @@ class Rounds:
         before = sum(space.dimension for space in spaces)
         for space in spaces:
             space.extend(
-                np.hstack([p.errors for eq, p in zip(self.equations, probes, strict=True) if eq.space is space])
+                np.hstack(
+                    [p.errors[:, p.useful] for eq, p in zip(self.equations, probes, strict=True) if eq.space is space]
+                )
             )
         dimension, earlier = sum(space.dimension for space in spaces), self._errors[:-_PATIENCE]
         if dimension == before or (earlier and min(self._errors[-_PATIENCE:]) >= earlier[-1] / 2):
@@ -60,7 +62,7 @@ class Rounds:
         energies = np.zeros(len(self._bands.centres)) if equation.energies is None else equation.energies
         # The residuals of a rational Krylov space have no more directions than its sources.
         most = sum(other.F.width for other in sharing)
-        return allotted(wanted, energies, min(2, most), most)
+        return allotted(wanted, energies, most)
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,11 +21,13 @@ from qbhpc.solvers.dissipative import Unsuitable
 from qbhpc.solvers.spectrum import Spectrum
 
 # The largest ratio of neighbouring poles. At 6 Burgers needs as many solves, and half as many factorisations again.
-_BAND_RATIO = 24.0
+_BAND_RATIO = 30.0
 # The fastest modes are hardly excited or seen, so the last pole is this far below them.
 _LAST_POLE = 0.25
 # Probes go to the bands in proportion to this power of their energies, so that none is starved.
 _SHARE_POWER = 0.3
+# A probe with less than this part of the largest one's energy is in a band that is rounds ahead of the others.
+_USEFUL = 1e-4
 # A rough Krylov solve gives a slightly worse direction. This one still lets a round gain a factor of 100.
 _ROUGHEST_SOLVE = 1e-2
 
@@ -73,17 +75,19 @@ class Probes:
     """`errors` has this rank's rows of all e; with white inputs, errors errorsᵀ estimates the error's Gramian.
 
     For each band, `energies` has the expected rᵀ e, and `responses` the expected ‖y d‖².
+    `useful` marks the columns that are worth a place in the space.
     """
 
     errors: Array
     energies: Array
     responses: Array
+    useful: Array
 
 
-def allotted(total_count: int, energies: Array, least: int, most: int) -> list[int]:
+def allotted(total_count: int, energies: Array, most: int) -> list[int]:
     """The number of probes in each band, from the energies of the round before."""
     shares = energies**_SHARE_POWER if energies.any() else np.ones(len(energies))
-    return np.clip(np.rint(total_count * shares / shares.sum()), least, max(least, most)).astype(int).tolist()
+    return np.clip(np.rint(total_count * shares / shares.sum()), 1, max(1, most)).astype(int).tolist()
 
 
 def probe(
@@ -97,15 +101,16 @@ def probe(
     for equation, (d, y, frequencies), sizes in zip(equations, small, counts, strict=True):
         ends = np.cumsum(sizes)
         r = _residuals(equation, d, y, frequencies)
-        e = np.hstack(pencil.solve(bands.poles, np.split(r, ends[:-1], axis=1), equation.transposed, bands.tolerances))
+        e = pencil.solve(bands.poles, np.split(r, ends[:-1], axis=1), equation.transposed, bands.tolerances)
         with timed("dense"):
             energies = np.einsum("ij,ij->j", r, e)
             e *= np.sqrt(frequencies * bands.width / np.pi)
         energies = total(pencil.layout.comm, energies)
+        useful = energies > _USEFUL * energies.max()
         energies, responses = (np.add.reduceat(x, ends - sizes) for x in (energies, (np.abs(y) ** 2).sum(axis=0) / 2))
         if not (np.isfinite(energies) & (energies >= 0)).all():
             raise Unsuitable("a solve has shown that A is not dissipative, or has overflowed")
-        results.append(Probes(e, energies, responses))
+        results.append(Probes(e, energies, responses, useful))
         steps = len(sizes) * (len(equation.history) + 1)
         residual = energies.sum() / max(energies.sum() + responses @ bands.centres, 1e-300)
         equation.history.append({"steps": steps, "columns": int(ends[-1]), "residual": float(residual)})
@@ -139,8 +144,7 @@ def _responses(equation: Galerkin, F: Array, bands: Bands, inputs: Inputs, count
 def _residuals(equation: Galerkin, d: Array, y: Array, frequencies: Array) -> Array:
     """The real part of F d − (iωM + K) U y, which for random phases says as much as both parts."""
     space, width = equation.space, len(frequencies)
-    real, imaginary = np.split(space.U.times(np.hstack([y.real, frequencies * y.imag])), [width], axis=1)
-    r = equation.F.times(equation.column_weights[:, None] * d.real)
-    r -= space.pencil.K(equation.transposed) @ real
+    real, imaginary = np.split(space.U.times(np.hstack([-y.real, frequencies * y.imag])), [width], axis=1)
+    r = space.pencil.K(equation.transposed) @ real
     r += space.pencil.M @ imaginary
-    return r
+    return equation.F.times(equation.column_weights[:, None] * d.real, into=r)

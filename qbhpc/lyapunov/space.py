@@ -10,7 +10,7 @@ from qbhpc.solvers.dissipative import DissipativePencil
 
 # For the two passes of Gram-Schmidt, the squared length that a direction must keep of its own to count as new.
 # A Gram matrix resolves no less than the first, and after that pass a true direction keeps nearly all of it.
-_LEAST_SQUARES = (1e-12, 0.25)
+_LEAST_AT_FIRST, _LEAST_AT_SECOND = 1e-12, 0.25
 
 
 class Space:
@@ -25,9 +25,8 @@ class Space:
         return self.U.width
 
     def extend(self, block: Array) -> None:
-        """Add what is new in the span of a block."""
-        for least in _LEAST_SQUARES:
-            block = self._orthonormalised(block, least)
+        """Add what is new in the span of a block, which is overwritten."""
+        block = self._orthonormalised(np.ascontiguousarray(block))
         pencil, old, new = self.pencil, self.dimension, block.shape[1]
         if not new:
             return
@@ -37,13 +36,17 @@ class Space:
         K[old:, :old] = (K[:, old:] if pencil.symmetric else self.U.inner(pencil.K(transposed=True) @ block))[:old].T
         self.small = small_pencil(K, pencil.symmetric)
 
-    def _orthonormalised(self, block: Array, least: float) -> Array:
+    def _orthonormalised(self, block: Array) -> Array:
         layout, M = self.pencil.layout, self.pencil.M
         known = self.U.inner(M @ block)
-        block = block - self.U.times(known)
-        return Tall(layout, [block]).times(
-            on_root(layout.comm, _whitening, inner(layout, block, M @ block), known, least)
-        )
+        self.U.times(-known, into=block)
+        gram = inner(layout, block, M @ block)
+        block = Tall(layout, [block]).times(on_root(layout.comm, _whitening, gram, known, _LEAST_AT_FIRST))
+        # The second pass takes off so little that Pythagoras gives the Gram matrix of what is left.
+        both = Tall(layout, [*self.U.blocks, block])
+        known, gram = np.split(both.inner(M @ block), [self.dimension])
+        T = on_root(layout.comm, _whitening, gram - known.T @ known, known, _LEAST_AT_SECOND)
+        return both.times(np.vstack([-known @ T, T]))
 
 
 def _whitening(gram: Array, known: Array, least: float) -> Array:

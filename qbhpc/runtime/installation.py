@@ -2,7 +2,6 @@
 
 import os
 import platform
-from importlib.metadata import PackageNotFoundError, version
 
 from qbhpc.runtime.errors import InputError
 
@@ -16,6 +15,8 @@ _LAUNCHERS = (
 
 
 def own_version() -> str:
+    from importlib.metadata import PackageNotFoundError, version
+
     try:
         return version("qbhpc")
     except PackageNotFoundError:
@@ -60,3 +61,10 @@ def launched_as() -> tuple[int, int]:
         if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit():
             return int(os.environ[size]), int(os.environ[rank])
     return 1, 0
+
+
+def skip_network_probes() -> None:
+    """Before MPI starts. Open MPI spends 0.2 s looking for a fabric, which a job on one node has no use for."""
+    on_one_node = os.environ.get("OMPI_COMM_WORLD_SIZE", "none") == os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE")
+    if on_one_node and not any(f"OMPI_MCA_{layer}" in os.environ for layer in ("pml", "btl", "mtl")):
+        os.environ.update(OMPI_MCA_pml="ob1", OMPI_MCA_btl="self,vader")

@@ -17,6 +17,8 @@ from qbhpc.runtime.memory import peak_memory, resident_memory
 from qbhpc.runtime.threads import one_thread
 
 log = logging.getLogger("qbhpc")
+# In seconds. Reading the resident memory takes longer than a small product.
+_SAMPLE_INTERVAL = 0.02
 
 
 class Monitor:
@@ -25,7 +27,7 @@ class Monitor:
     def __init__(self, comm: MPI.Comm) -> None:
         self.comm = comm
         self.warnings: list[str] = []
-        self.started = self.clock = time.perf_counter()
+        self.started = self.clock = self.next_sample = time.perf_counter()
         self.idle_memory = self.largest_seen = resident_memory()
         self.phases: dict[str, dict[str, float]] = {}
         self.announced, self.activities = "", ["other"]
@@ -120,8 +122,9 @@ def timed(activity: str) -> Iterator[None]:
     finally:
         monitor.charge()
         monitor.activities.pop()
-        if activity in ("dense", "solves", "hessian"):
+        if activity in ("dense", "solves", "hessian") and monitor.clock > monitor.next_sample:
             monitor.largest_seen = max(monitor.largest_seen, resident_memory())
+            monitor.next_sample = monitor.clock + _SAMPLE_INTERVAL
 
 
 def count(**amounts: float) -> None:

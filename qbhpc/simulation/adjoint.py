@@ -44,7 +44,7 @@ def backward_sweep(
     Et = None if system.E is None else SparseOperator.of(system.E, transposed=True)
     outputs = min(Ct.shape[1], _MOST_OUTPUTS)
     L, EtL, limit = Ct[:, :0], Ct[:, :0], 0.0
-    solver = StepSolver(system.layout, dynamics.pattern, simulator.plan, transposed=True, brief=True)
+    solver = StepSolver(system.layout, dynamics.pattern, simulator.plan, transposed=True)
     with cleaning_up(solver.destroy):
         for k in reversed(range(STEPS)):
             with np.errstate(all="ignore"):

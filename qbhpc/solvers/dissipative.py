@@ -74,12 +74,12 @@ class DissipativePencil:
 
     def solve(
         self, poles: Sequence[float], blocks: Sequence[Array], transposed: bool, tolerances: list[float]
-    ) -> list[Array]:
-        """(pM + K)⁻¹ B, or its transposed kin, for each pole p ≥ 0 and its block B."""
-        scale = -1.0 if self._weights is None else -1 / self._weights
-        given = blocks if transposed else [scale * block for block in blocks]
-        solved = self.solver.solve([-pole for pole in poles], given, transposed, tolerances)
-        return [scale * block for block in solved] if transposed else solved
+    ) -> Array:
+        """(pM + K)⁻¹ B, or its transposed kin, for each pole p ≥ 0 and its block B, side by side."""
+        given = blocks if transposed else [self.unweighted(block) for block in blocks]
+        solved = np.hstack(self.solver.solve([-pole for pole in poles], given, transposed, tolerances))
+        np.negative(solved, out=solved)
+        return self.unweighted(solved) if transposed else solved
 
     def _adopt(self, weights: Array, spectrum: Spectrum) -> None:
         layout, pencil = self.layout, self.solver.pencil

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from qbhpc.linalg.layout import RowLayout
 from qbhpc.linalg.sparse import absolute_row_sums, petsc_csr, to_petsc
+from qbhpc.linalg.supernodal import Factorisation
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import maximum, total
 from qbhpc.runtime.errors import InputError, NumericalError, QBError
@@ -17,7 +18,9 @@ from qbhpc.runtime.monitor import count, timed
 PREFIX = "adi_"
 MULTIGRID_BYTES_PER_ENTRY = 60
 
-_SOLVES_TRANSPOSED = ("petsc", "mumps", "umfpack", "superlu", "klu")
+# The package name of `supernodal`, which runs inside a shell PC.
+_OWN = "qbhpc"
+_SOLVES_TRANSPOSED = (_OWN, "petsc", "mumps", "umfpack", "superlu", "klu")
 _MUMPS_OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 _BACKWARD_ERROR = 1e-11
 # Aggressive coarsening: with hypre's own defaults the hierarchy of a 3-D problem is several times larger.
@@ -60,13 +63,25 @@ def _options(values: dict[str, Any], override: bool = False) -> Iterator[None]:
                 database.setValue(name, before[name])
 
 
+def _user_has_chosen() -> bool:
+    """Whether any PETSc option is set for these solvers."""
+    return bool(PETSc.Options(PREFIX).getAll())
+
+
+class _ShellPC:
+    def __init__(self, factors: Factorisation) -> None:
+        self._factors = factors
+
+    def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        x.array[:] = self._factors.solve(b.array_r[:, None])[:, 0]
+
+
 class LinearSolver:
     """Solves with a matrix given by each rank's rows. Collective on the group; the caller destroys it.
 
-    Every factorisation is tested on a random right-hand side, because PETSc's own does not pivot and a
-    failed KSP does not raise. With `ordered`, the rows are already in a fill-reducing order.
+    Every factorisation is tested on a random right-hand side, because the first ones tried do not pivot and a
+    failed KSP does not raise. With `ordered`, the rows are on one rank and already in a fill-reducing order.
     `approximation` holds the rows of the matrix from which a preconditioner is built.
-    `supernodal` tries the external packages before PETSc's own.
     """
 
     def __init__(
@@ -78,13 +93,13 @@ class LinearSolver:
         iterative: bool,
         ordered: bool = False,
         approximation: Any = None,
-        supernodal: bool = False,
     ) -> None:
         # PETSc 3.18 frees a communicator twice when two SuperLU_DIST factorisations share it.
         layout = RowLayout(layout.comm.Dup(), layout.offsets)
         self.layout, self.symmetric = layout, symmetric
         self.package: str | None = None
         self._ksp = PETSc.KSP()
+        self._own: Factorisation | None = None
         with timed("factorisations"):
             count(factorisations=layout.comm.rank == 0)
             self._matrix = to_petsc(layout, rows)
@@ -94,7 +109,7 @@ class LinearSolver:
                 if iterative:
                     self._set_up_multigrid(approximation)
                 else:
-                    self._factorise(rows, ordered, supernodal)
+                    self._factorise(rows, ordered)
                 self.bytes, self.description = self._size(rows), self._describe()
             except PETSc.Error as error:
                 self.destroy()
@@ -119,6 +134,8 @@ class LinearSolver:
         """
         if self.package is None:
             return self._ksp.getType() == "cg" or None
+        if self._own is not None:
+            return bool((self._own.pivots > 0).all() or (self._own.pivots < 0).all()) if self.symmetric else None
         if self.description not in ("petsc cholesky", "mumps cholesky"):
             return None
         factor = self._ksp.getPC().getFactorMatrix()
@@ -132,15 +149,19 @@ class LinearSolver:
             count(factorisations=self.layout.comm.rank == 0)
             self._matrix.setValuesCSR(*petsc_csr(rows))
             self._matrix.assemble()
+            if self._own is not None:
+                self._own.take(rows)
             self._ksp.getPC().setUp()
             return self._solves_well(rows)
 
     def solve(self, B: Array, transposed: bool = False, tolerances: Any = 1e-12) -> Array:
         """The solution for this rank's rows of B. `tolerances`, one a column, bind Krylov methods only."""
         transposed = transposed and not self.symmetric
-        X = np.empty(B.shape, order="F")
         with timed("solves"):
             count(solves=B.shape[1] * (self.layout.comm.rank == 0))
+            if self._own is not None:
+                return self._own.solve(B, transposed)
+            X = np.empty(B.shape, order="F")
             if self.package not in (None, "petsc") and not transposed:
                 self._solve_block(np.asfortranarray(B), X)
                 return X
@@ -153,6 +174,7 @@ class LinearSolver:
     def destroy(self) -> None:
         for item in (self._ksp, self._matrix, self._x, self._b):
             item.destroy()
+        self._own = None
         self.layout.comm.Free()
 
     def _solve_block(self, B: Array, X: Array) -> None:
@@ -219,8 +241,10 @@ class LinearSolver:
                 matrix.destroy()
             self._ksp.setUp()
 
-    def _factorise(self, rows: Any, ordered: bool, supernodal: bool) -> None:
-        packages = sorted(direct_packages(self.layout.comm.size), key=lambda name: supernodal and name == "petsc")
+    def _factorise(self, rows: Any, ordered: bool) -> None:
+        if ordered and not _user_has_chosen() and self._factorise_here(rows):
+            return
+        packages = direct_packages(self.layout.comm.size)
         for package in packages:
             cholesky = self.symmetric and package in ("petsc", "mumps")
             for workspace in (None, 100, 400, 1600):
@@ -240,6 +264,17 @@ class LinearSolver:
             "" if len(packages) > 1 or self.package != "petsc" else " This PETSc has no solver that pivots: add MUMPS."
         )
         raise Singular(f"the factorisation ({self._describe()}) does not solve its system.{hint}")
+
+    def _factorise_here(self, rows: Any) -> bool:
+        self._own, self.package = Factorisation(rows, self.symmetric), _OWN
+        self._ksp = PETSc.KSP().create(self.layout.comm)
+        self._ksp.setOperators(self._matrix)
+        self._ksp.setType("preonly")
+        self._ksp.getPC().setType("python")
+        self._ksp.getPC().setPythonContext(_ShellPC(self._own))
+        if not self._solves_well(rows):
+            self._own = None
+        return self._own is not None
 
     def _mumps_info(self, index: int) -> int:
         if self.package != "mumps":
@@ -271,6 +306,8 @@ class LinearSolver:
         entries = int(total(comm, rows.nnz))
         if self.package is None:
             return MULTIGRID_BYTES_PER_ENTRY * entries // comm.size
+        if self._own is not None:
+            return self._own.bytes
         if self.package == "mumps":
             return (self._mumps_info(22) * 10**6 + 28 * entries) // comm.size
         factor = self._ksp.getPC().getFactorMatrix()
@@ -280,12 +317,12 @@ class LinearSolver:
         return (12 * stored + 40 * self.layout.n) // comm.size
 
     def _describe(self) -> str:
-        pc = self._ksp.getPC().getType()
+        pc = self._ksp.getPC().getType() if self._own is None else "cholesky" if self.symmetric else "lu"
         return f"{self._ksp.getType()} with {pc}" if self.package is None else f"{self.package} {pc}"
 
     def release_matrix(self) -> None:
-        """Give up `refactorise` to save memory. PETSc's own factors stand alone, and need no matrix."""
-        if self.package != "petsc" or not self.keeps_analysis:
+        """Give up `refactorise` to save memory. These two packages' factors stand alone, and need no matrix."""
+        if self.package not in (_OWN, "petsc") or not self.keeps_analysis:
             return
         empty = PETSc.Mat().createPython(self._matrix.getSizes(), object(), comm=self.layout.comm)
         empty.setUp()

@@ -9,9 +9,9 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from qbhpc.linalg import kernels
 from qbhpc.linalg.layout import RowLayout
 from qbhpc.linalg.sparse import to_petsc
+from qbhpc.linalg.supernodal import Supernodes
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import collectively, total
 from qbhpc.runtime.errors import InputError
@@ -25,26 +25,22 @@ from qbhpc.solvers.pencil import Pencil
 # A 2-D grid of a million states stays below the limit; a 3-D one passes it at a few ten thousand.
 _MOST_FLOPS_PER_ENTRY = 1.2e4
 # Below this, a second ordering costs more to find than it can save.
-_FLOPS_PER_ENTRY_FOR_DISSECTION = 1e3
-# A 2-D grid passes this at about 200,000 states. At a million, MUMPS factorises four times faster than PETSc.
-_FLOPS_PER_FILL_FOR_SUPERNODES = 250
+_FLOPS_PER_ENTRY_FOR_DISSECTION = 1e4
 _ANALYSIS_BYTES_PER_ENTRY = 50
-_TYPICAL_SHIFTS = 10
+# Of a factorisation; and of its pattern's row indices while they are found, in a list that doubles.
+_INDEX_BYTES_PER_STATE, _BYTES_PER_INDEX = 80, 32
+_TYPICAL_SHIFTS = 6
 
 
 @dataclass(frozen=True)
 class SolverPlan:
-    """`solver_bytes` is the estimate for one shift, over its whole group; 0 where nothing is known.
-
-    With `dense_fill`, a supernodal package factorises several times faster than PETSc, though it solves more slowly.
-    """
+    """`solver_bytes` is the estimate for one shift, over its whole group; 0 where nothing is known."""
 
     iterative: bool
     groups: int
     budget: int
     solver_bytes: int = 0
     ordering: Array | None = None
-    dense_fill: bool = False
     fallback: "SolverPlan | None" = None
 
 
@@ -70,11 +66,10 @@ def plan_solves(pencil: Pencil, options: SolverOptions) -> SolverPlan:
             return iterative
         return _checked(SolverPlan(False, options.groups or 1, budget), comm.size)
 
-    # A factor that outgrows all ranks together needs no exact count.
-    ordering, fill, flops = _analyse(pencil, pattern, max(budget, available) * comm.size // 12)
-    size = (12 if pencil.symmetric else 24) * fill + 40 * pencil.layout.n
+    ordering, fill, flops = _analyse(pencil, pattern, available // _BYTES_PER_INDEX)
+    size = (8 if pencil.symmetric else 16) * fill + _INDEX_BYTES_PER_STATE * pencil.layout.n
     groups = options.groups or _groups(comm.size, size, budget)
-    direct = SolverPlan(False, groups, budget, size, None, flops > _FLOPS_PER_FILL_FOR_SUPERNODES * fill)
+    direct = SolverPlan(False, groups, budget, size)
     fits = size * groups <= budget * comm.size
     possible = groups == comm.size or bool(direct_packages(2))
     if options.kind == "auto" and not (fits and possible):
@@ -129,8 +124,11 @@ def _best_ordering(pattern: Any, limit: int) -> tuple[Array, int, float]:
         ordering = sets[0].getIndices().copy()
         for item in sets:
             item.destroy()
-        counts = kernels.column_counts(pattern[ordering][:, ordering], limit)
-        fill, flops = (limit, math.inf) if counts is None else (int(counts.sum()), float(counts @ counts.astype(float)))
+        try:
+            factor = Supernodes(pattern[ordering][:, ordering], symmetric=True, most=limit)
+            fill, flops = factor.entries, factor.flops
+        except MemoryError:
+            fill, flops = pattern.shape[0] ** 2 // 2, math.inf
         candidates.append((ordering, fill, flops))
         # Quotient minimum degree, unlike the approximate one, is too slow for large graphs.
         if flops < _FLOPS_PER_ENTRY_FOR_DISSECTION * pattern.nnz or (name == "nd" and pattern.shape[0] > 200_000):

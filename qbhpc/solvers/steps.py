@@ -36,13 +36,10 @@ class StepSolver:
     """Solves with matrices given by their values on one pattern, or with their transposes.
 
     There is one solver group: rank 0 where a factorisation fits there, and otherwise all ranks.
-    `brief` says that each matrix serves only a few solves. All methods are collective; the caller destroys it.
+    All methods are collective; the caller destroys it.
     """
 
-    def __init__(
-        self, layout: RowLayout, pattern: SparseRows, plan: SolverPlan, *, transposed: bool = False, brief: bool = False
-    ) -> None:
-        self._brief = brief
+    def __init__(self, layout: RowLayout, pattern: SparseRows, plan: SolverPlan, *, transposed: bool = False) -> None:
         self._layout, self._pattern, self._transposed = layout, pattern, transposed
         self._solver: LinearSolver | None = None
         self._adopt(plan)
@@ -73,14 +70,7 @@ class StepSolver:
             return
         self._destroy_solver()
         layout, ordered = self._group.layout, self._group.ordering is not None
-        self._solver = LinearSolver(
-            layout,
-            rows,
-            symmetric=False,
-            iterative=self._plan.iterative,
-            ordered=ordered,
-            supernodal=self._brief and self._plan.dense_fill,
-        )
+        self._solver = LinearSolver(layout, rows, symmetric=False, iterative=self._plan.iterative, ordered=ordered)
 
     def solve(self, B: Array, tolerance: float = _KRYLOV_TOLERANCE) -> Array:
         """This rank's rows of the solution for a block; NaN if a Krylov method has failed, so that a step is cut."""

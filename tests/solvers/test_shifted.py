@@ -13,7 +13,6 @@ from support.layouts import ragged
 from support.options import petsc_options
 
 import qbhpc
-from qbhpc.linalg import kernels
 from qbhpc.linalg.sparse import to_petsc
 from qbhpc.runtime.monitor import monitored
 from qbhpc.solvers import ksp
@@ -130,6 +129,7 @@ def test_mumps_gets_more_workspace_a_bounded_number_of_times(monkeypatch, failur
         return -9 if index == 1 and len(seen) <= failures else real(self, index)
 
     monkeypatch.setattr(ksp, "direct_packages", lambda ranks: ["mumps"])
+    monkeypatch.setattr(ksp, "_user_has_chosen", lambda: True)
     monkeypatch.setattr(ksp.LinearSolver, "_mumps_info", short_of_workspace)
     A, E = convection_diffusion()
     with solver_for(A, E, groups=1) as solver:
@@ -169,11 +169,3 @@ def test_without_a_parallel_solver_a_distributed_factorisation_is_refused(monkey
     monkeypatch.setattr(solver_plan, "direct_packages", lambda ranks: [])
     with pytest.raises(qbhpc.InputError, match="neither MUMPS nor"), solver_for(*convection_diffusion(), groups=1):
         pass
-
-
-def test_the_fill_is_counted_exactly():
-    pattern = sp.random(60, 60, 0.04, random_state=1)
-    matrix = (pattern + pattern.T + 60 * sp.identity(60)).tocsr()
-    exact = np.count_nonzero(np.linalg.cholesky(matrix.toarray()), axis=0) - 1
-    assert (kernels.column_counts(matrix, 10**6) == exact).all()
-    assert kernels.column_counts(matrix, exact.sum() - 1) is None
