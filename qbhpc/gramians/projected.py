@@ -28,7 +28,11 @@ from qbhpc.systems.full import FullSystem
 
 # Of what a source leaves out. Their estimate is unbiased, and falls below a tenth of the truth once in a thousand.
 _SAMPLES, _SAMPLE_SAFETY = 8, 10.0
-# At this estimated error, which is some fifty times the true one, the values are known well enough to judge the rest.
+# The bound assumes that the two residuals are aligned, and is 10 to 10,000 times the error where they are not.
+_MOST_PESSIMISM = 20
+# For what the rounds to come would change, were they to go on at the last one's rate.
+_TAIL_SAFETY = 3
+# At this bound, the values are known well enough to judge the rest.
 _ROUGH = 10.0
 # Of the accuracy: the most that round-off may take, and what each error of the sources is tightened to.
 _ROUND_OFF_SHARE, _SOURCE_SHARE = 1 / 4, 1 / 8
@@ -53,6 +57,14 @@ class Tolerances:
     def truncation(self, n: int) -> Truncation:
         """A row-scaled source has the norm √n. What it drops is a tenth of what is never multiplied."""
         return Truncation(self.cutoff * n**0.5 / 10, _SAMPLES, self.cutoff)
+
+
+def _estimate(bound: float, last_bound: float, change: float) -> float:
+    """The projection's error: no less than the last round has changed the values, and not far below the bound."""
+    if not bound < last_bound < np.inf:
+        return bound
+    tail = _TAIL_SAFETY * bound / (last_bound - bound)
+    return float(np.clip(change * max(1.0, tail), bound / _MOST_PESSIMISM, bound))
 
 
 class Projected:
@@ -90,14 +102,16 @@ class Projected:
     def solve(self, goal: Goal) -> Assessment:
         """Grow the space until the goal is met, or until only better sources can meet it."""
         self.weigh(goal.scaling)
-        rounds = Rounds(self.equations, self.setting)
+        rounds, sigma, last_bound = Rounds(self.equations, self.setting), np.zeros(0), 0.0
         while True:
             hankel = ProjectedHankel(self.equations)
             wanted, lowest = hankel.level(goal), hankel.noise / (_ROUND_OFF_SHARE * goal.accuracy)
             level = max(wanted, lowest)
-            probes = rounds.probe(hankel.inputs(level, goal.accuracy))
-            error = hankel.projection_error(probes) if len(hankel.sigma) else np.inf
-            if error < _ROUGH:
+            probes = rounds.probe(hankel.inputs(level, _MOST_PESSIMISM * goal.accuracy))
+            bound = hankel.bound(probes) if len(hankel.sigma) else np.inf
+            error = _estimate(bound, last_bound, hankel.change_since(sigma, level))
+            sigma, last_bound = hankel.sigma, bound
+            if bound < _ROUGH:
                 of_sources = self._source_errors(hankel, level, goal.accuracy)
                 round_off = hankel.round_off(probes) + EPS * self.setting.stiffness / 4
                 if of_sources.max(axis=1).sum() > goal.accuracy / 2:
@@ -107,7 +121,7 @@ class Projected:
                 assessment = self._assessment(hankel, goal, error, of_sources, round_off)
                 if assessment.errors.max() <= goal.accuracy or error <= goal.accuracy / 4:
                     return assessment
-            rounds.extend(probes, error, goal.accuracy)
+            rounds.extend(probes, bound, goal.accuracy)
 
     def tighten(self, targets: Sequence[float] | Array) -> bool:
         """Adopt tolerances, such as an assessment's `targets`. False if none is tighter than before."""

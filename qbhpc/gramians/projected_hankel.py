@@ -56,17 +56,25 @@ class ProjectedHankel:
     def inputs(self, level: float, accuracy: float) -> list[Inputs]:
         """For probes whose energies, P's times Q's, bound the square of the relative error of any value above `level`.
 
-        Their white noise is just strong enough that no value can stay hidden once that error is below `accuracy`.
+        Their white noise is just strong enough that no value can stay hidden once the `bound` is below `accuracy`.
         """
         if not len(self.sigma):
             return [Inputs(), Inputs()]
         white = (accuracy / (_HIDDEN * level)) ** 0.5
         return [Inputs(white, self._directions(other, self._watched(level), 1.5)) for other in (1, 0)]
 
-    def projection_error(self, probes: Sequence[Probes]) -> float:
-        """By the Cauchy-Schwarz inequality in each band. A skew part lets the true resolvent exceed the energy's."""
+    def bound(self, probes: Sequence[Probes]) -> float:
+        """On the projection's relative error, by the Cauchy-Schwarz inequality in each band.
+
+        A skew part lets the true resolvent exceed that of the energy.
+        """
         skewness = self._equations[0].space.pencil.skewness
         return _SAFETY * (1 + skewness) * float(np.sqrt(probes[0].energies * probes[1].energies).sum())
+
+    def change_since(self, sigma: Array, level: float) -> float:
+        """The largest relative change of a watched value."""
+        count = self._watched(level)
+        return float(np.abs(np.append(sigma, np.zeros(count))[:count] / self.sigma[:count] - 1).max(initial=0.0))
 
     def round_off(self, probes: Sequence[Probes]) -> float:
         """The relative error from rounding the projected K, which acts between the states that the probes excite."""

@@ -38,21 +38,19 @@ INLINE void hessian_tile(int64_t first, int64_t last, const int32_t *i, const in
         /* Entries that share i are summed before the outer product, which then costs one a group. */
         for (; e < last && groups < GROUPS; groups++) {
             const int32_t shared = i[e];
-            double sum[TILE] = {0};
+            Tile sum = {0};
             for (; e < last && i[e] == shared; e++)
-                for (int b = 0; b < width; b++)
-                    sum[b] += h[e] * V[j[e] * ldv + b];
-            memcpy(partial[groups], sum, sizeof sum);
+                add_multiple(&sum, h[e], V + j[e] * ldv, width);
+            store(partial[groups], &sum, width);
             left[groups] = U + shared * ldu;
         }
         for (int64_t a = 0; a < nu; a++) {
-            double sum[TILE] = {0};
+            Tile sum = {0};
             if (!fresh)
-                memcpy(sum, out + a * nv, width * sizeof(double));
+                add_multiple(&sum, 1, out + a * nv, width);
             for (int g = 0; g < groups; g++)
-                for (int b = 0; b < width; b++)
-                    sum[b] += left[g][a] * partial[g][b];
-            memcpy(out + a * nv, sum, width * sizeof(double));
+                add_multiple(&sum, left[g][a], partial[g], width);
+            store(out + a * nv, &sum, width);
         }
     } while (e < last);
 }
@@ -88,14 +86,10 @@ INLINE void sparse_tile(int64_t first, int64_t last, const int32_t *columns, con
                         const double *X, int64_t ldx, int64_t local, const double *ghosts, int64_t ldg,
                         double *restrict out, const int width)
 {
-    double sum[TILE] = {0};
-    for (int64_t e = first; e < last; e++) {
-        const double *x = columns[e] < local ? X + columns[e] * ldx : ghosts + (columns[e] - local) * ldg;
-#pragma omp simd
-        for (int b = 0; b < width; b++)
-            sum[b] += values[e] * x[b];
-    }
-    memcpy(out, sum, width * sizeof(double));
+    Tile sum = {0};
+    for (int64_t e = first; e < last; e++)
+        add_multiple(&sum, values[e], columns[e] < local ? X + columns[e] * ldx : ghosts + (columns[e] - local) * ldg, width);
+    store(out, &sum, width);
 }
 
 /* out = A [X; ghosts], for A in CSR. */

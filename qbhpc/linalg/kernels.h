@@ -9,3 +9,31 @@
 #define INLINE static inline __attribute__((always_inline))
 
 enum { LINE = 8 /* numbers in a cache line */ };
+
+/* The widest vector that all recent processors keep in one register. Left to itself, the compiler keeps a tile of
+ * sums in memory or gathers it, which is two to three times slower. */
+enum { QUAD = 4 };
+typedef double Quad __attribute__((vector_size(QUAD * sizeof(double)), aligned(sizeof(double)), may_alias));
+#define UNROLL _Pragma("GCC unroll 4")
+
+/* A tile of 16, 4 or 1 numbers, of which only the constant `width` is ever touched. */
+typedef struct {
+    Quad quads[4];
+    double single;
+} Tile;
+
+INLINE void add_multiple(Tile *tile, double factor, const double *row, const int width)
+{
+    if (width == 1)
+        tile->single += factor * *row;
+    UNROLL for (int q = 0; q < width / QUAD; q++)
+        tile->quads[q] += factor * ((const Quad *)row)[q];
+}
+
+INLINE void store(double *row, const Tile *tile, const int width)
+{
+    if (width == 1)
+        *row = tile->single;
+    UNROLL for (int q = 0; q < width / QUAD; q++)
+        ((Quad *)row)[q] = tile->quads[q];
+}

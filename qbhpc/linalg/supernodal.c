@@ -26,11 +26,7 @@ typedef struct {
     const double *values;
 } Csr;
 
-/* The widest vector that all recent processors keep in one register. Left to itself, the compiler keeps these sums
- * in memory, which is three times slower. */
-enum { QUAD = 4, QUADS = TILE_COLUMNS / QUAD };
-typedef double Quad __attribute__((vector_size(QUAD * sizeof(double)), aligned(sizeof(double)), may_alias));
-#define UNROLL _Pragma("GCC unroll 4")
+enum { QUADS = TILE_COLUMNS / QUAD };
 
 static int ascending(const void *a, const void *b) { return *(const int32_t *)a - *(const int32_t *)b; }
 

@@ -44,6 +44,11 @@ class Galerkin:
     def column_weights(self) -> Array:
         return np.repeat(self.weights, self._widths)
 
+    @property
+    def error(self) -> float:
+        """About the relative error that the last round of probes found."""
+        return self.history[-1]["residual"] ** 0.5 if self.history else 1.0
+
     def small_source(self) -> Array:
         """Uᵀ F, with its weights."""
         for start in range(len(self._projected), self.space.dimension, _PANEL):

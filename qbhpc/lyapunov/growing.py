@@ -1,7 +1,7 @@
 """Rounds of probes on equations whose spaces grow by them, and the limits at which projection gives up."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,9 @@ _LEAST_PROBES = 16
 _GROWTH = 0.2
 # So many rounds must halve the error. A round usually divides it by ten.
 _PATIENCE = 5
+# What a Krylov solve gets wrong takes the space away from a rational Krylov space, and costs many rounds to make up
+# for once a factor is that accurate. So the solve is as exact as keeps this below the following part of the factor.
+_POLLUTION = 1e-8
 
 
 class Rounds:
@@ -29,11 +32,9 @@ class Rounds:
         self.equations, self._bands, self._max_steps = equations, setting.bands, setting.max_steps
         self._errors: list[float] = []
 
-    def probe(self, inputs: Sequence[Inputs]) -> list[Probes]:
-        probes = probe(self.equations, self._bands, inputs, [self._counts(eq) for eq in self.equations])
-        for equation, result in zip(self.equations, probes, strict=True):
-            equation.energies = result.energies
-        return probes
+    def probe(self, inputs: Sequence[Inputs], roughest: float = 1.0) -> list[Probes]:
+        bands = replace(self._bands, roughest=min(roughest, self._bands.roughest))
+        return probe(self.equations, bands, inputs, [self._counts(eq) for eq in self.equations])
 
     def extend(self, probes: Sequence[Probes], error: float, target: float) -> None:
         """Add the probes to their spaces. Raises `Unsuitable` if the `error` is not on its way to the target."""
@@ -46,7 +47,11 @@ class Rounds:
         for space in spaces:
             space.extend(
                 np.hstack(
-                    [p.errors[:, p.useful] for eq, p in zip(self.equations, probes, strict=True) if eq.space is space]
+                    [
+                        p.columns.compress(p.useful, axis=1)
+                        for eq, p in zip(self.equations, probes, strict=True)
+                        if eq.space is space
+                    ]
                 )
             )
         dimension, earlier = sum(space.dimension for space in spaces), self._errors[:-_PATIENCE]
@@ -76,9 +81,12 @@ class Solution:
 
 def solve_factors(equations: Sequence[Galerkin], setting: Setting, tolerance: float) -> list[Solution]:
     """Grow the spaces until each factor is within `tolerance`, relative to its norm. Collective."""
-    rounds = Rounds(equations, setting)
+    rounds, errors = Rounds(equations, setting), [max(equation.error for equation in equations)]
     while True:
-        factors, probes = small_factors(equations), rounds.probe([Inputs()] * len(equations))
+        factors, probes = (
+            small_factors(equations),
+            rounds.probe([Inputs()] * len(equations), _POLLUTION / max(*errors, _POLLUTION)),
+        )
         lacking = [(result.energies.sum() * setting.bands.width / np.pi) ** 0.5 for result in probes]
         errors = [size and size / np.hypot(size, np.linalg.norm(L)) for size, L in zip(lacking, factors, strict=True)]
         if max(errors) <= tolerance:

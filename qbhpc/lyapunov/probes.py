@@ -34,11 +34,15 @@ _ROUGHEST_SOLVE = 1e-2
 
 @dataclass(frozen=True)
 class Bands:
-    """Each has a `centre` frequency and a real pole, and is `width` wide in log ω. `fastest` bounds the spectrum."""
+    """Each has a `centre` frequency and a real pole, and is `width` wide in log ω.
+
+    `fastest` bounds the spectrum, and `roughest` the relative residual of a Krylov solve.
+    """
 
     centres: Array
     width: float
     fastest: float
+    roughest: float = _ROUGHEST_SOLVE
 
     @classmethod
     def over(cls, spectrum: Spectrum) -> "Bands":
@@ -56,7 +60,7 @@ class Bands:
     @property
     def tolerances(self) -> list[float]:
         """For Krylov solves. Whatever the preconditioner, they then miss at most a tenth of a probe's energy."""
-        return np.minimum(_ROUGHEST_SOLVE, np.sqrt(0.1 * self.centres / self.fastest)).tolist()
+        return np.minimum(self.roughest, np.sqrt(0.1 * self.centres / self.fastest)).tolist()
 
 
 @dataclass(frozen=True)
@@ -72,16 +76,22 @@ class Inputs:
 
 @dataclass(frozen=True, eq=False)
 class Probes:
-    """`errors` has this rank's rows of all e; with white inputs, errors errorsᵀ estimates the error's Gramian.
+    """`columns` has this rank's rows of all e. Each stands for a range of ω / π that is `ranges` long.
 
-    For each band, `energies` has the expected rᵀ e, and `responses` the expected ‖y d‖².
-    `useful` marks the columns that are worth a place in the space.
+    `useful` marks those that are worth a place in the space. For each band, `energies` has the expected rᵀ e, and
+    `responses` the expected ‖y d‖².
     """
 
-    errors: Array
+    columns: Array
+    ranges: Array
+    useful: Array
     energies: Array
     responses: Array
-    useful: Array
+
+    @property
+    def errors(self) -> Array:
+        """With white inputs, a factor of an estimate of the error's Gramian."""
+        return self.columns * np.sqrt(self.ranges)
 
 
 def allotted(total_count: int, energies: Array, most: int) -> list[int]:
@@ -94,27 +104,31 @@ def probe(
     equations: Sequence[Galerkin], bands: Bands, inputs: Sequence[Inputs], counts: Sequence[list[int]]
 ) -> list[Probes]:
     """One round for each equation, with so many probes in each band. Collective."""
-    pencil = equations[0].space.pencil
     tasks = [(eq, eq.small_source(), bands, *rest) for eq, *rest in zip(equations, inputs, counts, strict=True)]
-    small = each_shared(pencil.layout.comm, lambda task: _responses(*task), tasks)
-    results = []
-    for equation, (d, y, frequencies), sizes in zip(equations, small, counts, strict=True):
-        ends = np.cumsum(sizes)
-        r = _residuals(equation, d, y, frequencies)
-        e = pencil.solve(bands.poles, np.split(r, ends[:-1], axis=1), equation.transposed, bands.tolerances)
-        with timed("dense"):
-            energies = np.einsum("ij,ij->j", r, e)
-            e *= np.sqrt(frequencies * bands.width / np.pi)
-        energies = total(pencil.layout.comm, energies)
-        useful = energies > _USEFUL * energies.max()
-        energies, responses = (np.add.reduceat(x, ends - sizes) for x in (energies, (np.abs(y) ** 2).sum(axis=0) / 2))
-        if not (np.isfinite(energies) & (energies >= 0)).all():
-            raise Unsuitable("a solve has shown that A is not dissipative, or has overflowed")
-        results.append(Probes(e, energies, responses, useful))
-        steps = len(sizes) * (len(equation.history) + 1)
-        residual = energies.sum() / max(energies.sum() + responses @ bands.centres, 1e-300)
-        equation.history.append({"steps": steps, "columns": int(ends[-1]), "residual": float(residual)})
-    return results
+    small = each_shared(equations[0].F.layout.comm, lambda task: _responses(*task), tasks)
+    return [
+        _solved(equation, bands, own, *responses)
+        for equation, own, responses in zip(equations, counts, small, strict=True)
+    ]
+
+
+def _solved(equation: Galerkin, bands: Bands, counts: list[int], d: Array, y: Array, frequencies: Array) -> Probes:
+    """Also adds the round to the equation's history."""
+    defects = _defects(equation, d, y, frequencies)
+    by_band = np.split(defects, np.cumsum(counts)[:-1], axis=1)
+    e = equation.space.pencil.corrections(bands.poles, by_band, equation.transposed, bands.tolerances)
+    with timed("dense"):
+        each = -np.einsum("ij,ij->j", defects, e)
+    each, starts = total(equation.F.layout.comm, each), np.cumsum(counts) - counts
+    energies, responses = (np.add.reduceat(x, starts) for x in (each, (np.abs(y) ** 2).sum(axis=0) / 2))
+    if not (np.isfinite(energies) & (energies >= 0)).all():
+        raise Unsuitable("a solve has shown that A is not dissipative, or has overflowed")
+    residual = float(energies.sum() / max(energies.sum() + responses @ bands.centres, 1e-300))
+    equation.history.append(
+        {"steps": len(counts) * (len(equation.history) + 1), "columns": sum(counts), "residual": residual}
+    )
+    equation.energies = energies
+    return Probes(e, frequencies * bands.width / np.pi, each > _USEFUL * each.max(), energies, responses)
 
 
 def _responses(equation: Galerkin, F: Array, bands: Bands, inputs: Inputs, counts: list[int]) -> tuple[Array, ...]:
@@ -141,10 +155,10 @@ def _responses(equation: Galerkin, F: Array, bands: Bands, inputs: Inputs, count
     return np.hstack(d), np.hstack(y), np.repeat(frequencies, counts)
 
 
-def _residuals(equation: Galerkin, d: Array, y: Array, frequencies: Array) -> Array:
-    """The real part of F d − (iωM + K) U y, which for random phases says as much as both parts."""
+def _defects(equation: Galerkin, d: Array, y: Array, frequencies: Array) -> Array:
+    """The real part of −r d = (iωM + K) U y − F d, which for random phases says as much as both parts."""
     space, width = equation.space, len(frequencies)
-    real, imaginary = np.split(space.U.times(np.hstack([-y.real, frequencies * y.imag])), [width], axis=1)
+    real, imaginary = np.split(space.U.times(np.hstack([y.real, -frequencies * y.imag])), [width], axis=1)
     r = space.pencil.K(equation.transposed) @ real
     r += space.pencil.M @ imaginary
-    return equation.F.times(equation.column_weights[:, None] * d.real, into=r)
+    return equation.F.times(-equation.column_weights[:, None] * d.real, into=r)

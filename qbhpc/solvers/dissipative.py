@@ -72,13 +72,12 @@ class DissipativePencil:
     def unweighted(self, block: Array) -> Array:
         return block if self._weights is None else block / self._weights
 
-    def solve(
-        self, poles: Sequence[float], blocks: Sequence[Array], transposed: bool, tolerances: list[float]
+    def corrections(
+        self, poles: Sequence[float], defects: Sequence[Array], transposed: bool, tolerances: list[float]
     ) -> Array:
-        """(pM + K)⁻¹ B, or its transposed kin, for each pole p ≥ 0 and its block B, side by side."""
-        given = blocks if transposed else [self.unweighted(block) for block in blocks]
+        """−(pM + K)⁻¹ D, or its transposed kin, for each pole p ≥ 0 and its block of defects D, side by side."""
+        given = defects if transposed else [self.unweighted(block) for block in defects]
         solved = np.hstack(self.solver.solve([-pole for pole in poles], given, transposed, tolerances))
-        np.negative(solved, out=solved)
         return self.unweighted(solved) if transposed else solved
 
     def _adopt(self, weights: Array, spectrum: Spectrum) -> None:
@@ -161,10 +160,10 @@ def _skewness(solver: ShiftedSolver, S: SparseRows, skew: SparseRows) -> float:
 def _dominant_square(solver: ShiftedSolver, N: SparseOperator) -> float | None:
     """τ², from the eigenvalue −τ² of (S⁻¹N)². None unless S is known to be definite."""
 
-    def turned(x: Array) -> Array:
-        return solver.solve([0], [N @ x], tolerances=1e-3)[0]
+    def turned(x: Array, tolerance: float) -> Array:
+        return solver.solve([0], [N @ x], tolerances=tolerance)[0]
 
     solver.solve([0], [solver.layout.random(1, seed=8)], tolerances=1e-8)
     if not solver.run([lambda group: group.is_definite(0j)])[0]:
         return None
-    return abs(dominant_eigenvalue(solver.layout, lambda x: turned(turned(x)))[0])
+    return abs(dominant_eigenvalue(solver.layout, lambda x, tolerance: turned(turned(x, tolerance), tolerance))[0])

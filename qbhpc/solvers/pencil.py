@@ -1,7 +1,5 @@
 """The pair (A − shift·E, E) and its transpose."""
 
-from typing import Any
-
 from petsc4py import PETSc
 
 from qbhpc.linalg.layout import RowLayout
@@ -13,6 +11,7 @@ from qbhpc.linalg.sparse import (
     local_rows,
     transposed_rows,
 )
+from qbhpc.runtime.arrays import SparseRows
 
 
 class Pencil:
@@ -22,17 +21,15 @@ class Pencil:
         self.layout = RowLayout.of(A)
         self.shift = shift
         self.has_mass = E is not None
-        self._mats = {"A": A, "E": E}
         self._operators: dict[tuple[str, bool], SparseOperator] = {}
-        self.symmetric = all(is_symmetric(self.layout, local_rows(M)) for M in (A, E) if M is not None)
+        self._rows = {"A": local_rows(A), "E": identity_rows(self.layout) if E is None else local_rows(E)}
+        self.symmetric = all(is_symmetric(self.layout, self._rows[name]) for name in "AE"[: 1 + self.has_mass])
+        if shift:
+            self._rows["A"] = self._rows["A"] - shift * self._rows["E"]
 
-    def rows(self, name: str, transposed: bool = False) -> Any:
-        """This rank's rows of "A" or "E", as SciPy CSR."""
-        matrix = self._mats[name]
-        rows = identity_rows(self.layout) if matrix is None else local_rows(matrix)
-        if name == "A" and self.shift:
-            rows = rows - self.shift * self.rows("E")
-        return transposed_rows(self.layout, rows) if transposed else rows
+    def rows(self, name: str, transposed: bool = False) -> SparseRows:
+        """This rank's rows of "A" or "E", which the caller must not change."""
+        return transposed_rows(self.layout, self._rows[name]) if transposed else self._rows[name]
 
     def A(self, transposed: bool = False) -> SparseOperator:
         return self._operator("A", transposed)

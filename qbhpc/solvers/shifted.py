@@ -1,6 +1,6 @@
 """Shifted solves, shared out among the solver groups."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -105,24 +105,22 @@ class ShiftedSolver:
     def _solve(
         self, shifts: list[complex], blocks: Sequence[Array], transposed: bool, tolerances: list[Any]
     ) -> list[Array]:
-        """With one exchange each way, so that no group waits for another between its shifts."""
-        group, shares = self._group, _shares(shifts, blocks, self.groups)
+        """All blocks are sent before any is solved for, so that no group waits for another between its shifts."""
+        group, turns = self._group, _turns(shifts, blocks, self.groups)
+        own = [turn[group.index] for turn in turns]
         with timed("redistribution"):
-            sent = [_side_by_side([share.taken(blocks) for share in theirs]) for theirs in shares]
-            mine, widths = group.grouping.scatter(sent), [block.shape[1] for block in sent]
-            del sent
+            mine = [group.grouping.scatter([share.taken(blocks) for share in turn]) for turn in turns]
             with collectively(self.layout.comm, within=group.layout.comm):
-                solved = []
-                for share, B in _split(mine, shares[group.index]):
-                    own = np.broadcast_to(tolerances[share.task], blocks[share.task].shape[1])[share.columns]
-                    solved.append(group.solve(share.shift, B, transposed, own).view(float) if share.width else B.real)
-                mine = _side_by_side(solved)
-                del solved
+                for k, share in enumerate(own):
+                    if share.width:
+                        wanted = np.broadcast_to(tolerances[share.task], blocks[share.task].shape[1])[share.columns]
+                        mine[k] = group.solve(share.shift, share.typed(mine[k]), transposed, wanted).view(float)
             results: list[list[Array]] = [[] for _ in shifts]
-            for theirs, block in zip(shares, group.grouping.collect(mine, widths), strict=True):
-                for share, X in _split(block, theirs):
-                    results[share.task].append(X)
-            return [_side_by_side(parts) for parts in results]
+            for turn in turns:
+                for share, X in zip(turn, group.grouping.collect(mine.pop(0), [s.width for s in turn]), strict=True):
+                    if share.width or not results[share.task]:
+                        results[share.task].append(share.typed(X))
+            return [parts[0] if len(parts) == 1 else np.hstack(parts) for parts in results]
 
 
 @dataclass(frozen=True)
@@ -141,24 +139,16 @@ class _Share:
         block = blocks[self.task][:, self.columns]
         return np.ascontiguousarray(block, dtype=complex).view(float) if self.shift.imag else block
 
+    def typed(self, block: Array) -> Array:
+        return block.view(complex) if self.shift.imag else block
 
-def _shares(shifts: list[complex], blocks: Sequence[Array], groups: int) -> list[list[_Share]]:
-    """For each group. Shifts and groups are paired off, and the shorter list starts again until the longer ends."""
-    shares: list[list[_Share]] = [[] for _ in range(groups)]
-    pairs = max(len(shifts), groups)
+
+def _turns(shifts: list[complex], blocks: Sequence[Array], groups: int) -> list[list[_Share]]:
+    """Each turn has a share for every group. With fewer shifts than groups, several groups split a block."""
+    shares, pairs = [], max(len(shifts), groups)
     for pair in range(pairs):
         part, task = divmod(pair, len(shifts))
         bounds = even_offsets(blocks[task].shape[1], len(range(task, pairs, len(shifts))))
-        shares[pair % groups].append(_Share(task, shifts[task], slice(bounds[part], bounds[part + 1])))
-    return shares
-
-
-def _split(block: Array, shares: list[_Share]) -> Iterator[tuple[_Share, Array]]:
-    start = 0
-    for share in shares:
-        part, start = block[:, start : start + share.width], start + share.width
-        yield share, np.ascontiguousarray(part).view(complex) if share.shift.imag else part
-
-
-def _side_by_side(blocks: list[Array]) -> Array:
-    return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
+        shares.append(_Share(task, shifts[task], slice(bounds[part], bounds[part + 1])))
+    shares += [_Share(0, shifts[0], slice(0, 0))] * (-pairs % groups)
+    return [shares[start : start + groups] for start in range(0, pairs, groups)]

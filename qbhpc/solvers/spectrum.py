@@ -20,6 +20,8 @@ from qbhpc.solvers.ksp import LinearSolver, Singular
 from qbhpc.solvers.regularity import is_regular, require_regular_mass
 from qbhpc.solvers.shifted import ShiftedSolver
 
+_ROUGH_SOLVE, _EXACT_SOLVE = 1e-2, 1e-9
+
 
 @dataclass(frozen=True)
 class Spectrum:
@@ -87,7 +89,7 @@ def _fastest(group: SolverGroup, has_mass: bool) -> tuple[complex, float, bool |
     layout = group.layout
     A = SparseOperator(layout, group.combination(1, 0))
     if not has_mass:
-        return *dominant_eigenvalue(layout, A.__matmul__), True
+        return *dominant_eigenvalue(layout, lambda x, _: A @ x), True
     rows = group.combination(0, 1)
     mass: LinearSolver | None = None
 
@@ -99,14 +101,14 @@ def _fastest(group: SolverGroup, has_mass: bool) -> tuple[complex, float, bool |
     with cleaning_up(lambda: None if mass is None else group.give_back(mass)):
         require_regular_mass(is_regular(layout, rows, solve))
         assert mass is not None
-        return *dominant_eigenvalue(layout, lambda x: solve(A @ x, 1e-9)), mass.is_definite()
+        return *dominant_eigenvalue(layout, lambda x, tolerance: solve(A @ x, tolerance)), mass.is_definite()
 
 
 def _slowest(group: SolverGroup) -> tuple[complex, float, float, bool | None]:
     """Also A's condition, and whether it is definite."""
     layout, E = group.layout, SparseOperator(group.layout, group.combination(0, 1))
     try:
-        inverse, error = dominant_eigenvalue(layout, lambda x: group.solve(0j, E @ x, False, 1e-9))
+        inverse, error = dominant_eigenvalue(layout, lambda x, tolerance: group.solve(0j, E @ x, False, tolerance))
     except Singular:
         return 0j, 0.0, np.inf, False
     # Positive weights are the worst case for a diffusion matrix, and random ones stand in for the others.
@@ -132,22 +134,23 @@ class Shell:
             x.copy(y)
 
 
-def dominant_eigenvalue(layout: RowLayout, function: Callable[[Array], Array]) -> tuple[complex, float]:
+def dominant_eigenvalue(layout: RowLayout, function: Callable[[Array, float], Array]) -> tuple[complex, float]:
     """The eigenvalue of largest magnitude of a linear map on n × 1 blocks, and its relative residual.
 
-    Rough, as shifts need no more, unless it looks unstable. Collective.
+    Rough, as shifts need no more, unless it looks unstable. The map is also given a tolerance for any Krylov
+    solve that it makes. Collective.
     """
-    start = function(1 + layout.random(1, seed=3))
+    start = function(1 + layout.random(1, seed=3), _ROUGH_SOLVE)
     scale = maximum(layout.comm, np.abs(start))
     if scale == 0 or not np.isfinite(scale):
         return complex(scale), 0.0
     start = start / scale
     if total(layout.comm, np.count_nonzero(start)) == layout.n == 1:
-        return complex(total(layout.comm, function(np.ones((layout.local, 1))).sum())), 0.0
-    shell = Shell(function, scale)
-    value, error = krylov_schur(layout, shell, start, basis=8, tolerance=0.1, restarts=4)
+        return complex(total(layout.comm, function(np.ones((layout.local, 1)), _EXACT_SOLVE).sum())), 0.0
+    rough, exact = Shell(lambda x: function(x, _ROUGH_SOLVE), scale), Shell(lambda x: function(x, _EXACT_SOLVE), scale)
+    value, error = krylov_schur(layout, rough, start, basis=8, tolerance=0.1, restarts=4)
     if value.real >= 0:
-        value, error = krylov_schur(layout, shell, start, basis=24, tolerance=1e-10, restarts=10)
+        value, error = krylov_schur(layout, exact, start, basis=24, tolerance=1e-10, restarts=10)
     return value * scale, error
 
 
