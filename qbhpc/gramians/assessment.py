@@ -79,4 +79,6 @@ def assess(pencil: Pencil, reach: Sequence[Part], observe: Sequence[Part], goal:
     if not complete:
         step = _BLIND_STEP if goal.tol is None else np.clip(0.1 * threshold / unseen, _BLIND_STEP, 0.3)
         targets = np.minimum(targets, lacking.max() * step)
+    # A lightly damped mode that the residual hides can put any value off by as much as the worst one.
+    truncation = np.maximum(truncation, min(truncation.max(), goal.accuracy))
     return Assessment(hankel, order, truncation, solves, round_off, targets, complete, goal.accuracy)

@@ -14,6 +14,8 @@ from qbhpc.runtime.errors import NumericalError
 from qbhpc.solvers.pencil import Pencil
 
 _PROBES = 4
+# Two samples of what a lightly damped mode lacks give less than this part of it about once in five hundred.
+_SAMPLE_SAFETY = 30
 
 
 class Balancing(Protocol):
@@ -58,6 +60,7 @@ class Hankel:
 
         Columns D added to Z raise σ_i² by ‖Dᵀ Eᵀ X u_i‖² to first order. Directions beyond the order
         could rise past σ_order, so a few random ones among them count against the last value.
+        Where samples of D are known and show more, as they do for a lightly damped mode, they count instead.
         Also returns the relative errors from inexact solves, which count in full, not squared.
         """
         pencil, result, inexact = self._pencil, [], np.zeros(order)
@@ -67,14 +70,20 @@ class Hankel:
             probes = rest @ np.random.default_rng(0).standard_normal((rest.shape[1], _PROBES)) / _PROBES**0.5
             seen = pencil.E(transposed) @ other.times(np.hstack([vectors[:, :order], probes]))
             for part in parts:
-                if part.response is not None and part.response.shape[1]:
-                    effect = np.linalg.norm(inner(pencil.layout, part.response, seen[:, :order]), axis=0)
-                    inexact += part.weight * effect / self.sigma[:order]
+                inexact += part.weight * self._effect(part.response, seen[:, :order]) / self.sigma[:order]
                 squares = np.einsum("i,ij,ij->j", part.scale() ** 2, seen, seen)
                 norms = part.sources * part.weight**2 * total(pencil.layout.comm, squares)
+                if part.error:
+                    measured = part.weight * self._effect(part.missing, seen) / part.error
+                    norms = np.maximum(norms, _SAMPLE_SAFETY * measured**2)
                 norms[order - 1] = max(norms[order - 1], norms[order:].sum())
                 result.append(np.sqrt(norms[:order]) / self.sigma[:order])
         return np.array(result), inexact
+
+    def _effect(self, added: Array | None, seen: Array) -> Array:
+        if added is None or not added.shape[1]:
+            return np.zeros(seen.shape[1])
+        return np.linalg.norm(inner(self._pencil.layout, added, seen), axis=0)
 
     def hidden(self) -> float:
         """The largest singular value that what Z lacks and what X lacks could make between them."""

@@ -28,12 +28,12 @@ from qbhpc.systems.full import FullSystem
 
 # Of what a source leaves out. Their estimate is unbiased, and falls below a tenth of the truth once in a thousand.
 _SAMPLES, _SAMPLE_SAFETY = 8, 10.0
-# The bound assumes that the two residuals are aligned, and is 10 to 10,000 times the error where they are not.
-_MOST_PESSIMISM = 20
-# For what the rounds to come would change, were they to go on at the last one's rate.
-_TAIL_SAFETY = 3
+# The bound assumes that the two residuals are aligned, and is 100 to 100,000 times the error where they are not.
+_MOST_PESSIMISM = 60
+# For what the rounds to come will change, as judged from the last one.
+_CHANGE_SAFETY = 3
 # At this bound, the values are known well enough to judge the rest.
-_ROUGH = 10.0
+_ROUGH = 30.0
 # Of the accuracy: the most that round-off may take, and what each error of the sources is tightened to.
 _ROUND_OFF_SHARE, _SOURCE_SHARE = 1 / 4, 1 / 8
 # Measured: the effect of the products left out goes with the cutoff to a power between this and 2.
@@ -63,8 +63,9 @@ def _estimate(bound: float, last_bound: float, change: float) -> float:
     """The projection's error: no less than the last round has changed the values, and not far below the bound."""
     if not bound < last_bound < np.inf:
         return bound
-    tail = _TAIL_SAFETY * bound / (last_bound - bound)
-    return float(np.clip(change * max(1.0, tail), bound / _MOST_PESSIMISM, bound))
+    # The sum of the changes to come, were they to fall at the bound's rate.
+    tail = bound / (last_bound - bound)
+    return float(np.clip(_CHANGE_SAFETY * change * max(1.0, tail), bound / _MOST_PESSIMISM, bound))
 
 
 class Projected:

@@ -20,9 +20,9 @@ from qbhpc.solvers.dissipative import Unsuitable
 # Values down to this part of the last one wanted could rise past it, and are watched like it.
 _WATCHED = 0.5
 # No value may be hidden that is more than this part of the last one wanted.
-_HIDDEN = 1 / 3
-# For the few probes and frequencies, and for a pole's standing in for its whole band.
-_SAFETY = 2.0
+_HIDDEN = 0.5
+# For the fewness of the probes. Where inputs and outputs are collocated, the bound has no other slack.
+_SAFETY = 4.0
 
 
 class ProjectedHankel:

@@ -66,6 +66,8 @@ class ADI:
         self.gain, self.least_gain = np.inf if self.rhs_squares else 0.0, 0.3
         # Random mixtures of the residuals that Krylov solves have left, and the factor that those would give.
         self.defects, self.response = np.zeros((2, layout.local, 0))
+        # The factor that `source_samples` would give, from when the estimate was verified until the next cycle.
+        self.missing = self.response
         self.expected = 0.0
         self.never_skipped, self.verified = rhs_error == 0 and self.is_thin, False
         self.target = self.Z.tolerance
@@ -112,7 +114,7 @@ class ADI:
         return max(self.residual, self.expected if self.residual else 0.0, self.lost)
 
     def part(self, weight: float = 1.0, sources: int = 1) -> Part:
-        return Part(self.Z, self.error, weight, sources, self.response)
+        return Part(self.Z, self.error, weight, sources, self.response, self.missing)
 
     def source_samples(self) -> Array:
         """Random mixtures of the residual and of all that was dropped from it."""
@@ -127,7 +129,7 @@ class ADI:
         expected = rate * self.residual / 2
         rows, columns = self.layout.local, int(np.count_nonzero(self.sizes > threshold))
         self.cycle = Cycle(columns, threshold, expected, np.zeros(rows), np.zeros(rows))
-        self.verified = False
+        self.verified, self.missing = False, np.zeros((rows, 0))
 
     def step(self, solver: ShiftedSolver, shifts: Sequence[complex], accuracy: float) -> None:
         """Apply a batch of shifts. `accuracy` is the relative error that Krylov solves may leave in the result."""

@@ -65,7 +65,7 @@ class Cycles:
         return True
 
     def verify(self, iterations: Sequence[ADI]) -> bool:
-        """Correct the error estimates by solving for a sample of what is left out. False if all stand.
+        """Correct the error estimates by solving for a sample of what is left out. False if none needed it.
 
         They assume that what is left acts like what was taken, which a weakly excited slow or lightly
         damped mode does not. But with a real spectrum, each cycle damps every mode of the columns it takes.
@@ -79,17 +79,16 @@ class Cycles:
             adi.response = probe.Z.rows()
         doubtful = [adi for adi in unverified if adi.untaken and not (self.spectrum.real and adi.never_skipped)]
         probes = self._probes(doubtful, [adi.source_samples() for adi in doubtful], _PROBE_RESIDUAL)
-        corrected = bool(inexact)
         for adi, probe in zip(doubtful, probes, strict=True):
+            adi.missing = probe.Z.rows()
             size = float(total(adi.layout.comm, probe.Z.squares @ adi.Z.scale() ** -2)) ** 0.5
             # The sample measures all directions together, and the estimate only the largest.
             size /= max(3.0, adi.W.width**0.5)
             if size > 2 * max(adi.gain * adi.untaken, adi.Z.dropped, finest_tolerance(adi.layout)):
                 adi.gain = adi.least_gain = size / adi.untaken
-                corrected = True
         for adi in unverified:
             adi.verified = True
-        return corrected
+        return bool(inexact or doubtful)
 
     def saved(self) -> dict[str, Any]:
         return {

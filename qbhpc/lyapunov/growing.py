@@ -16,13 +16,15 @@ from qbhpc.solvers.dissipative import Unsuitable
 
 # Probes an equation and round. Fewer make better use of each solve, and more of each pass over the basis.
 _LEAST_PROBES = 16
+# In a band of a shared space, even where fewer would span its residuals: the singular values' error rests on them.
+_FOR_THE_MEAN = 4
 # A large space grows by at least this part a round, or the small problems would cost more than all else.
 _GROWTH = 0.2
 # So many rounds must halve the error. A round usually divides it by ten.
 _PATIENCE = 5
 # What a Krylov solve gets wrong takes the space away from a rational Krylov space, and costs many rounds to make up
 # for once a factor is that accurate. So the solve is as exact as keeps this below the following part of the factor.
-_POLLUTION = 1e-8
+_POLLUTION = 1e-9
 
 
 class Rounds:
@@ -66,7 +68,7 @@ class Rounds:
         wanted = max(_LEAST_PROBES, int(_GROWTH * equation.space.dimension / len(sharing)))
         energies = np.zeros(len(self._bands.centres)) if equation.energies is None else equation.energies
         # The residuals of a rational Krylov space have no more directions than its sources.
-        most = sum(other.F.width for other in sharing)
+        most = max(sum(other.F.width for other in sharing), _FOR_THE_MEAN * (len(sharing) > 1))
         return allotted(wanted, energies, most)
 
 
@@ -87,7 +89,7 @@ def solve_factors(equations: Sequence[Galerkin], setting: Setting, tolerance: fl
             small_factors(equations),
             rounds.probe([Inputs()] * len(equations), _POLLUTION / max(*errors, _POLLUTION)),
         )
-        lacking = [(result.energies.sum() * setting.bands.width / np.pi) ** 0.5 for result in probes]
+        lacking = [result.energies.sum() ** 0.5 for result in probes]
         errors = [size and size / np.hypot(size, np.linalg.norm(L)) for size, L in zip(lacking, factors, strict=True)]
         if max(errors) <= tolerance:
             return [

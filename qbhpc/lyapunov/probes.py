@@ -2,8 +2,8 @@
 
 P is the integral over frequency of x xᴴ / 2π, with x(ω) = (iωM + K)⁻¹ F. Projection replaces x by U y, with the
 residual r = F − (iωM + K) U y. The frequencies are cut into bands, each with one real pole p. A probe is
-e = (pM + K)⁻¹ r d for a random input d. It stands for the error in that band, rᵀ e is the error's energy, and the
-probes are also the best directions to add to the space, which makes it a rational Krylov space.
+e = (pM + K)⁻¹ r d for a random input d that spans the band. It stands for the error there, rᵀ e is the error's
+energy, and the probes are also the best directions to add to the space, which makes it a rational Krylov space.
 """
 
 import math
@@ -24,6 +24,9 @@ from qbhpc.solvers.spectrum import Spectrum
 _BAND_RATIO = 30.0
 # The fastest modes are hardly excited or seen, so the last pole is this far below them.
 _LAST_POLE = 0.25
+# The frequencies that are probed are at most this far apart, and reach this far beyond the spectrum's ends. The
+# small singular values of a system with point inputs depend on those above the fastest mode.
+_NODE_RATIO, _BEYOND = 4.0, 8.0
 # Probes go to the bands in proportion to this power of their energies, so that none is starved.
 _SHARE_POWER = 0.3
 # A probe with less than this part of the largest one's energy is in a band that is rounds ahead of the others.
@@ -34,13 +37,13 @@ _ROUGHEST_SOLVE = 1e-2
 
 @dataclass(frozen=True)
 class Bands:
-    """Each has a `centre` frequency and a real pole, and is `width` wide in log ω.
+    """Each has a `centre`, which is also its pole. `slowest` and `fastest` bound the spectrum.
 
-    `fastest` bounds the spectrum, and `roughest` the relative residual of a Krylov solve.
+    `roughest` is the largest relative residual of a Krylov solve.
     """
 
     centres: Array
-    width: float
+    slowest: float
     fastest: float
     roughest: float = _ROUGHEST_SOLVE
 
@@ -50,7 +53,19 @@ class Bands:
         length = math.log(max(_LAST_POLE * high / low, 2.0))
         # An even number keeps two solver groups equally busy.
         count = 2 * math.ceil((1 + length / math.log(_BAND_RATIO)) / 2)
-        return cls(low * np.exp(np.linspace(0, length, count)), max(length / (count - 1), 1.0), high)
+        return cls(low * np.exp(np.linspace(0, length, count)), low, high)
+
+    def nodes(self, band: int) -> list[tuple[float, float]]:
+        """The band's frequencies, each with its weight in an integral over log ω / π.
+
+        That is raised by as much as the pole can make the energy at a lower frequency seem too small.
+        """
+        edges = [self.slowest / _BEYOND, *np.sqrt(self.centres[1:] * self.centres[:-1]), self.fastest * _BEYOND]
+        length = math.log(edges[band + 1] / edges[band])
+        count = math.ceil(length / math.log(_NODE_RATIO))
+        frequencies = edges[band] * np.exp(length * (np.arange(count) + 0.5) / count)
+        raised = np.maximum(1, (self.poles[band] + self.slowest) / (frequencies + self.slowest))
+        return list(zip(frequencies.tolist(), (raised * length / count / np.pi).tolist(), strict=True))
 
     @property
     def poles(self) -> list[float]:
@@ -76,14 +91,14 @@ class Inputs:
 
 @dataclass(frozen=True, eq=False)
 class Probes:
-    """`columns` has this rank's rows of all e. Each stands for a range of ω / π that is `ranges` long.
+    """`columns` has this rank's rows of all e. `centres` has the frequency of each one's band.
 
     `useful` marks those that are worth a place in the space. For each band, `energies` has the expected rᵀ e, and
     `responses` the expected ‖y d‖².
     """
 
     columns: Array
-    ranges: Array
+    centres: Array
     useful: Array
     energies: Array
     responses: Array
@@ -91,7 +106,7 @@ class Probes:
     @property
     def errors(self) -> Array:
         """With white inputs, a factor of an estimate of the error's Gramian."""
-        return self.columns * np.sqrt(self.ranges)
+        return self.columns * np.sqrt(self.centres)
 
 
 def allotted(total_count: int, energies: Array, most: int) -> list[int]:
@@ -112,15 +127,15 @@ def probe(
     ]
 
 
-def _solved(equation: Galerkin, bands: Bands, counts: list[int], d: Array, y: Array, frequencies: Array) -> Probes:
+def _solved(equation: Galerkin, bands: Bands, counts: list[int], d: Array, y: Array, rates: Array) -> Probes:
     """Also adds the round to the equation's history."""
-    defects = _defects(equation, d, y, frequencies)
+    defects = _defects(equation, d, y, rates)
     by_band = np.split(defects, np.cumsum(counts)[:-1], axis=1)
     e = equation.space.pencil.corrections(bands.poles, by_band, equation.transposed, bands.tolerances)
     with timed("dense"):
         each = -np.einsum("ij,ij->j", defects, e)
     each, starts = total(equation.F.layout.comm, each), np.cumsum(counts) - counts
-    energies, responses = (np.add.reduceat(x, starts) for x in (each, (np.abs(y) ** 2).sum(axis=0) / 2))
+    energies, responses = (np.add.reduceat(x, starts) for x in (each, (y**2).sum(axis=0)))
     if not (np.isfinite(energies) & (energies >= 0)).all():
         raise Unsuitable("a solve has shown that A is not dissipative, or has overflowed")
     residual = float(energies.sum() / max(energies.sum() + responses @ bands.centres, 1e-300))
@@ -128,37 +143,39 @@ def _solved(equation: Galerkin, bands: Bands, counts: list[int], d: Array, y: Ar
         {"steps": len(counts) * (len(equation.history) + 1), "columns": sum(counts), "residual": residual}
     )
     equation.energies = energies
-    return Probes(e, frequencies * bands.width / np.pi, each > _USEFUL * each.max(), energies, responses)
+    return Probes(e, np.repeat(bands.centres, counts), each > _USEFUL * each.max(), energies, responses)
 
 
-def _responses(equation: Galerkin, F: Array, bands: Bands, inputs: Inputs, counts: list[int]) -> tuple[Array, ...]:
-    """Complex inputs d, the projected states y d that they give, and each column's frequency. Not collective."""
-    small, transposed, rounds = equation.space.small, equation.transposed, len(equation.history)
-    # Both sides of a round draw the same frequencies, and so share the small factorisations.
-    spread = np.random.default_rng(rounds).uniform(-0.25, 0.25, len(counts))
-    frequencies = bands.centres * np.exp(bands.width * spread)
-    rng = np.random.default_rng([rounds, transposed, 1])
+def _responses(equation: Galerkin, F: Array, bands: Bands, inputs: Inputs, counts: list[int]) -> list[Array]:
+    """Inputs d, the projected states that they give, and those states' rates of change. Not collective.
+
+    Each column is a sum of oscillations with random phases, at one instant. Their amplitudes are not random, so that
+    a probe is rarely small by chance.
+    """
+    small, transposed = equation.space.small, equation.transposed
+    rng = np.random.default_rng([len(equation.history), transposed])
 
     def phases(rows: int, count: int) -> Array:
-        """Of constant size, so that a single probe cannot be small by chance alone."""
         return np.exp(2j * np.pi * rng.random((rows, count))) * (2 / count) ** 0.5
 
-    d, y = [], []
-    for frequency, count in zip(frequencies, counts, strict=True):
-        d.append(inputs.white * phases(F.shape[1], count))
+    def oscillation(frequency: float, weight: float, count: int) -> Array:
+        d = inputs.white * phases(F.shape[1], count)
         if inputs.adjoints is not None:
             adjoint = small.response(
                 frequency, inputs.adjoints @ phases(inputs.adjoints.shape[1], count), not transposed
             )
-            d[-1] += (frequency * bands.width / np.pi) ** 0.5 * real_times(F.T, adjoint.conj())
-        y.append(small.response(frequency, real_times(F, d[-1]), transposed))
-    return np.hstack(d), np.hstack(y), np.repeat(frequencies, counts)
+            d += frequency**0.5 * real_times(F.T, adjoint.conj())
+        y = small.response(frequency, real_times(F, d), transposed)
+        return weight**0.5 * np.vstack([d, y, 1j * frequency * y]).real
+
+    by_band = [sum(oscillation(*node, count) for node in bands.nodes(band)) for band, count in enumerate(counts)]
+    return np.split(np.hstack(by_band), np.cumsum(F.shape[::-1]))
 
 
-def _defects(equation: Galerkin, d: Array, y: Array, frequencies: Array) -> Array:
-    """The real part of −r d = (iωM + K) U y − F d, which for random phases says as much as both parts."""
-    space, width = equation.space, len(frequencies)
-    real, imaginary = np.split(space.U.times(np.hstack([y.real, -frequencies * y.imag])), [width], axis=1)
-    r = space.pencil.K(equation.transposed) @ real
-    r += space.pencil.M @ imaginary
-    return equation.F.times(-equation.column_weights[:, None] * d.real, into=r)
+def _defects(equation: Galerkin, d: Array, y: Array, rates: Array) -> Array:
+    """−r d = M U y' + K U y − F d."""
+    pencil = equation.space.pencil
+    states, rates = np.split(equation.space.U.times(np.hstack([y, rates])), [y.shape[1]], axis=1)
+    defects = pencil.K(equation.transposed) @ states
+    defects += pencil.M @ rates
+    return equation.F.times(-equation.column_weights[:, None] * d, into=defects)

@@ -64,6 +64,7 @@ def adi_record(adi: ADI) -> Record:
         "history": adi.history,
         "defects": adi.defects,
         "response": adi.response,
+        "missing": adi.missing,
     }
 
 
@@ -79,6 +80,8 @@ def adi_from(layout: RowLayout, record: Record) -> ADI:
     adi.never_skipped, adi.verified, adi.target = record["never_skipped"], record["verified"], record["target"]
     adi.steps, adi.history = record["steps"], record["history"]
     adi.defects, adi.response = record["defects"], record["response"]
+    # Version 1 of the format lacks this.
+    adi.missing = record.get("missing", adi.missing)
     return adi
 
 
