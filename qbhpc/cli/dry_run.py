@@ -5,10 +5,10 @@ from typing import Any
 
 from qbhpc.cli.method_arguments import TRAINED
 from qbhpc.cli.solver_arguments import solver_options
-from qbhpc.cli.summary import describe_system
+from qbhpc.cli.summary import describe_lyapunov, describe_system
 from qbhpc.gramians.goal import DEFAULT_ACCURACY, DEFAULT_ORDER
+from qbhpc.gramians.solving import truncated_solver
 from qbhpc.gramians.trajectories import Training
-from qbhpc.lyapunov.cycles import shift_cycles
 from qbhpc.lyapunov.limits import DEFAULT_MAX_STEPS
 from qbhpc.reductors.reduction import sizes_of
 from qbhpc.reductors.sizing import MemoryEstimate, estimate_memory, estimate_trajectory_memory
@@ -16,7 +16,6 @@ from qbhpc.runtime.collective import cleaning_up, maximum
 from qbhpc.runtime.monitor import monitored
 from qbhpc.simulation.experiments import Experiments
 from qbhpc.solvers.steps import StepSolver
-from qbhpc.systems.expansion import expansion
 from qbhpc.systems.full import FullSystem
 from qbhpc.validation.syllabus import Syllabus
 
@@ -47,17 +46,15 @@ def dry_run(system: FullSystem, options: argparse.Namespace, signals: dict[str, 
 
 
 def _for_gramians(system: FullSystem, options: argparse.Namespace, idle: int) -> tuple[MemoryEstimate, list[str]]:
-    with (
-        expansion(system, 3) as expanded,
-        shift_cycles(expanded, options.shift, solver_options(options), DEFAULT_ACCURACY, DEFAULT_MAX_STEPS) as cycles,
-    ):
-        estimate, plan = (
-            estimate_memory(expanded, cycles, options.order or DEFAULT_ORDER, idle),
-            cycles.solver.summary(),
-        )
-    slowest, fastest = abs(cycles.spectrum.slowest), abs(cycles.spectrum.fastest)
+    with truncated_solver(
+        system, options.shift, solver_options(options), DEFAULT_ACCURACY, DEFAULT_MAX_STEPS
+    ) as gramians:
+        estimate, summary = estimate_memory(gramians, options.order or DEFAULT_ORDER, idle), gramians.summary()
+    spectrum, plan = gramians.cycles.spectrum, summary["solver"]
+    slowest, fastest = abs(spectrum.slowest), abs(spectrum.fastest)
     return estimate, [
         f"  eigenvalues        from about {slowest:.2g} to {fastest:.2g} in magnitude",
+        describe_lyapunov(summary["lyapunov"]),
         f"  shifted solves     {plan['kind']}, {plan['groups']} group(s), {estimate.per_shift / 1e6:,.0f} MB a shift",
     ]
 

@@ -18,6 +18,7 @@ def summarise(report: dict[str, Any], output: str) -> str:
         lines.append(f"  singular values    first {sigma[0]:.6g}; relative to it, last kept {last:.3e}{beyond}")
     if report["method"] in ("bt", "bt-full"):
         lines.append(f"  their error        at most {max(report['singular_value_errors']):.1e}, relative (estimated)")
+        lines.append(describe_lyapunov(report["lyapunov"]))
     lines.append(
         f"  spectral abscissa  {report['spectral_abscissa']:.4g} ({'stable' if report['stable'] else 'NOT STABLE'})"
     )
@@ -49,6 +50,11 @@ def describe_system(system: dict[str, Any]) -> list[str]:
     elif system["initial_state"]:
         lines.append("  initial state      x0, which is the reduced state 0")
     return lines
+
+
+def describe_lyapunov(choice: dict[str, Any]) -> str:
+    how = "projection" if choice["solver"] == "projection" else f"ADI, not projection: {choice['reason']}"
+    return f"  Gramians by        {how}"
 
 
 def _validation(report: dict[str, Any]) -> list[str]:

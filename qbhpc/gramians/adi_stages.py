@@ -192,14 +192,14 @@ class AdiStages:
     def _pilot(self, goal: Goal) -> float:
         """Guess the tolerance from one cycle on a few random mixtures of the second stage's columns."""
         system, layout = self.system, self.system.layout
-        Z, X = (adi.Z.leading(0.0).columns for adi in self.linear)
+        self._compress()
+        Z, X = (adi.Z for adi in self.linear)
         samples = int(np.clip((goal.order or DEFAULT_ORDER) * 3 // 5, 4, 40))
         pilots = [
             ADI(Tall(layout, [sampled_source(system, Z, other, degree, samples)]), other is not None, 0.0)
             for degree in self._degrees
             for other in (None, X)
         ]
-        del Z, X
         self.cycles.advance(pilots, sample=True)
         parts = [Part(adi.Z, 0.0) for adi in self.linear]
         parts += [

@@ -35,7 +35,7 @@ class Choice(Generic[S]):
         self._adi: Callable[[], S] = lambda: adi(system, cycles)
         self.reason: str | None = None
         if self._wanted == "adi":
-            self._use_adi("it was asked for")
+            self._use_adi("ADI was asked for")
             return
         try:
             with phase("analysis"):
@@ -71,7 +71,7 @@ class Choice(Generic[S]):
                 f"the checkpoint was made with --lyapunov {made_by}, not {self._wanted}. It has been left as it is."
             )
         if made_by == "adi" and self.reason is None:
-            self._use_adi(state.get("reason", "the checkpoint was made with it"))
+            self._use_adi(state.get("reason", "the checkpoint was made with ADI"))
         # Other solver options may leave projection unable to show that it is safe. ADI then starts afresh.
         if made_by == self._name:
             self.solver.restore(state)

@@ -6,7 +6,7 @@ makes the sources again with tighter `Tolerances`, and no solve is lost.
 """
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import asdict, astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from qbhpc.linalg.tall import Tall
 from qbhpc.lyapunov.galerkin import Galerkin, factors_for, small_factors
 from qbhpc.lyapunov.growing import Rounds, Solution
 from qbhpc.lyapunov.part import Part
+from qbhpc.lyapunov.records import galerkin_record, restore_galerkin
 from qbhpc.lyapunov.setting import Setting
 from qbhpc.lyapunov.space import Space
 from qbhpc.runtime.arrays import EPS, Array
@@ -40,6 +41,8 @@ _ROUND_OFF_SHARE, _SOURCE_SHARE = 1 / 4, 1 / 8
 _CUTOFF_POWER = 1.7
 # Sources that are far too rough make the small values too small, and so seem to need more than they do.
 _LARGEST_STEP = 1e-4
+# With one input and one output, the cutoff leaves a source about this many columns, and compressing them gains little.
+_SLACK = 256
 # The space starts from the factors' directions above this relative size, which it would need solves to find again.
 _SEED = 1e-4
 
@@ -55,8 +58,17 @@ class Tolerances:
     cutoff: float = 1e-4
 
     def truncation(self, n: int) -> Truncation:
-        """A row-scaled source has the norm √n. What it drops is a tenth of what is never multiplied."""
-        return Truncation(self.cutoff * n**0.5 / 10, _SAMPLES, self.cutoff)
+        """A row-scaled source has the norm √n."""
+        return Truncation(self.cutoff * n**0.5, _SAMPLES, self.cutoff, _SLACK)
+
+
+@dataclass(frozen=True, eq=False)
+class _Source:
+    """The `blocks` of a right-hand side, and samples of what it has `lost` and of the error that it has `inherited`."""
+
+    blocks: list[Array]
+    lost: Array
+    inherited: Array
 
 
 def _estimate(bound: float, last_bound: float, change: float) -> float:
@@ -76,32 +88,34 @@ class Projected:
         self._linear = [Tall(system.layout, [rhs]) for rhs in (system.B, system.Ct)]
         self.equations = [Galerkin(self.space, [rhs], bool(side)) for side, rhs in enumerate(self._linear)]
         self.tolerances, self._degrees = Tolerances(), nonlinear_degrees(system)
-        # For P and then Q of each degree: samples of what the source has left out, and of what it has inherited.
-        self._samples: list[tuple[Array, Array]] = []
-        self._inherited = 0.0
+        self._sources: list[_Source] = []
+        self._made_with = self.tolerances
+        self._latest: tuple[Goal, Assessment] | None = None
 
     @property
     def lacks_sources(self) -> bool:
-        return bool(self._degrees) and not self._samples
+        return bool(self._degrees) and not self._sources
 
     def drop_sources(self) -> None:
-        self._samples = []
-        for equation, rhs in zip(self.equations, self._linear, strict=True):
-            equation.set_terms([rhs])
+        self._set_sources([])
 
     def take(self, sources: Sequence[Factor], made_from: Sequence[Solution]) -> None:
         """The sources of a P and a Q of each degree, and the solutions whose factors they were made from."""
-        for side, (equation, rhs) in enumerate(zip(self.equations, self._linear, strict=True)):
-            equation.set_terms([rhs, *sources[side::2]])
         inherited = inherited_samples(self.system, made_from, _SAMPLES)
-        self._samples = [(source.lost, rest) for source, rest in zip(sources, inherited, strict=True)]
-        self._inherited = max(solution.error for solution in made_from)
+        self._set_sources([_Source(F.blocks, F.lost, rest) for F, rest in zip(sources, inherited, strict=True)])
+        self._made_with = replace(self.tolerances, factors=max(EPS, *(solution.error for solution in made_from)))
         if not self.space.dimension:
             Z, X = (s.factor.columns[:, s.factor.sizes > _SEED * s.factor.sizes.max(initial=0.0)] for s in made_from)
             self.space.extend(np.hstack([Z, self.setting.pencil.unweighted(X)]))
 
     def solve(self, goal: Goal) -> Assessment:
         """Grow the space until the goal is met, or until only better sources can meet it."""
+        if self._latest is None or self._latest[0] != goal:
+            self._latest = None
+            self._latest = goal, self._grow(goal)
+        return self._latest[1]
+
+    def _grow(self, goal: Goal) -> Assessment:
         self.weigh(goal.scaling)
         rounds, sigma, last_bound = Rounds(self.equations, self.setting), np.zeros(0), 0.0
         while True:
@@ -118,11 +132,12 @@ class Projected:
                 if of_sources.max(axis=1).sum() > goal.accuracy / 2:
                     return self._assessment(hankel, goal, error, of_sources, round_off)
                 if wanted < lowest or round_off > _ROUND_OFF_SHARE * goal.accuracy:
-                    raise Unsuitable("its round-off would reach the smallest singular values asked for")
+                    raise Unsuitable("round-off would reach the smallest singular values asked for")
                 assessment = self._assessment(hankel, goal, error, of_sources, round_off)
                 if assessment.errors.max() <= goal.accuracy or error <= goal.accuracy / 4:
                     return assessment
             rounds.extend(probes, bound, goal.accuracy)
+            del probes
 
     def tighten(self, targets: Sequence[float] | Array) -> bool:
         """Adopt tolerances, such as an assessment's `targets`. False if none is tighter than before."""
@@ -153,19 +168,35 @@ class Projected:
         degrees = self._degrees or [1]
         return {f"{name}{k}": eq.summary() for k in degrees for name, eq in zip("PQ", self.equations, strict=True)}
 
+    def saved(self) -> dict[str, Any]:
+        tolerances = {"tolerances": asdict(self.tolerances), "made_with": asdict(self._made_with)}
+        return {**tolerances, "space": galerkin_record(self.equations), "sources": [*map(vars, self._sources)]}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.tolerances, self._made_with = (Tolerances(**state[name]) for name in ("tolerances", "made_with"))
+        restore_galerkin(self.equations, state["space"])
+        self._set_sources([_Source(**source) for source in state["sources"]])
+
+    def _set_sources(self, sources: list[_Source]) -> None:
+        self._sources, self._latest = sources, None
+        for side, (equation, rhs) in enumerate(zip(self.equations, self._linear, strict=True)):
+            equation.set_terms([rhs, *(Tall(self.system.layout, source.blocks) for source in sources[side::2])])
+
     def _source_errors(self, hankel: ProjectedHankel, level: float, accuracy: float) -> Array:
         """Two rows of relative errors, from what was inherited and what was left out, as `hankel.seen` lists them."""
-        if not self._samples:
+        if not self._sources:
             return np.zeros((2, 1))
         tasks = []
-        for kind in (1, 0):
+        for kind in ("inherited", "lost"):
             for side, equation in enumerate(self.equations):
-                weighted = zip(equation.weights[1:], self._samples[side::2], strict=True)
-                tasks.append((equation, equation.projected(np.hstack([w * both[kind] for w, both in weighted]))))
+                weighted = zip(equation.weights[1:], self._sources[side::2], strict=True)
+                tasks.append(
+                    (equation, equation.projected(np.hstack([w * getattr(source, kind) for w, source in weighted])))
+                )
         seen = [hankel.seen(L, k % 2, level) for k, L in enumerate(factors_for(tasks))]
         inherited, lost = seen[0] + seen[1], _SAMPLE_SAFETY * (seen[2] ** 2 + seen[3] ** 2) / 2
         # What both sources leave out could make a singular value between them that neither factor shows.
-        lost[-1] += accuracy * self.tolerances.cutoff**2 * hankel.size / level
+        lost[-1] += accuracy * self._made_with.cutoff**2 * hankel.size / level
         # Values that are not watched need only stay below the last one.
         inherited[-1] *= accuracy
         return np.array([inherited, lost])
@@ -180,6 +211,6 @@ class Projected:
         truncation = error + np.append(each[: order - 1], each[order - 1 :].max())
         with np.errstate(divide="ignore"):
             needed = np.clip(_SOURCE_SHARE * goal.accuracy / of_sources.max(axis=1), _LARGEST_STEP, None)
-        targets = np.array([self._inherited or np.inf, self.tolerances.cutoff]) * needed ** [1, 1 / _CUTOFF_POWER]
+        targets = np.array(astuple(self._made_with)) * needed ** [1, 1 / _CUTOFF_POWER]
         round_offs = round_off + hankel.noise / hankel.sigma[:order]
         return Assessment(hankel, order, truncation, np.zeros(order), round_offs, targets, True, goal.accuracy)

@@ -1,12 +1,11 @@
 """The two stages of the truncated Gramians by projection. See `truncated.Stages`."""
 
-from dataclasses import asdict
 from typing import Any
 
 from qbhpc.gramians.assessment import Assessment
 from qbhpc.gramians.goal import Goal
 from qbhpc.gramians.hankel import Balancing
-from qbhpc.gramians.projected import Projected, Tolerances
+from qbhpc.gramians.projected import Projected
 from qbhpc.gramians.sources import Truncation
 from qbhpc.linalg.compression import Factor, Graded
 from qbhpc.linalg.tall import Tall
@@ -53,7 +52,7 @@ class ProjectionStages:
         if assessment.errors.max() <= goal.accuracy:
             return assessment
         if not self._last.tighten(assessment.targets):
-            raise Unsuitable("the nonlinear terms need more digits than it has")
+            raise Unsuitable("the nonlinear terms need more digits than the space has")
         progress("the singular values need more accurate Hessian products")
         self._last.drop_sources()
         self._restarts += 1
@@ -71,13 +70,11 @@ class ProjectionStages:
         return {"equations": equations, "tolerance": self.truncation.tolerance, "restarts": self._restarts}
 
     def saved(self) -> dict[str, Any]:
-        """The sources are not saved, as the spaces give them again without a solve."""
-        spaces = [*([equation] for equation in self._first), self._last.equations]
-        state = {"tolerances": asdict(self._last.tolerances), "restarts": self._restarts}
-        return {**state, "spaces": [galerkin_record(sharing) for sharing in spaces]}
+        first = [galerkin_record([equation]) for equation in self._first]
+        return {"first": first, "last": self._last.saved(), "restarts": self._restarts}
 
     def restore(self, state: dict[str, Any]) -> None:
-        spaces = [*([equation] for equation in self._first), self._last.equations]
-        for sharing, record in zip(spaces, state["spaces"], strict=True):
-            restore_galerkin(sharing, record)
-        self._last.tolerances, self._restarts = Tolerances(**state["tolerances"]), state["restarts"]
+        for equation, record in zip(self._first, state["first"], strict=True):
+            restore_galerkin([equation], record)
+        self._last.restore(state["last"])
+        self._restarts = state["restarts"]

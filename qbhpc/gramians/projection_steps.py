@@ -1,6 +1,6 @@
 """The steps of the full Gramians' iteration by projection, on one space that all of them share. See `full.Steps`."""
 
-from dataclasses import asdict, astuple, replace
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from qbhpc.linalg.compression import Factor, Graded
 from qbhpc.linalg.tall import row_squares
 from qbhpc.lyapunov.growing import Solution, solve_factors
 from qbhpc.lyapunov.part import Part
-from qbhpc.lyapunov.records import galerkin_record, restore_galerkin, solution_from, solution_record
+from qbhpc.lyapunov.records import solution_from, solution_record
 from qbhpc.lyapunov.setting import Setting
 from qbhpc.runtime.arrays import Array
 from qbhpc.systems.full import FullSystem
@@ -81,13 +81,11 @@ class ProjectionSteps:
         return {"equations": {**self._linear, **self._projected.summary()}}
 
     def saved(self) -> dict[str, Any]:
-        state = {"tolerances": asdict(self._projected.tolerances), "allowed": self._allowed, "linear": self._linear}
-        space = galerkin_record(self._projected.equations)
-        return {**state, "space": space, "start": [*map(solution_record, self._start)]}
+        start = [*map(solution_record, self._start)]
+        return {"start": start, "step": self._projected.saved(), "allowed": self._allowed, "linear": self._linear}
 
     def restore(self, state: dict[str, Any]) -> None:
-        restore_galerkin(self._projected.equations, state["space"])
-        self._projected.tolerances = Tolerances(**state["tolerances"])
+        self._projected.restore(state["step"])
         self._allowed, self._linear = state["allowed"], state["linear"]
         self._start = [*map(solution_from, state["start"])]
 

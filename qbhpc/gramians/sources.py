@@ -9,8 +9,9 @@ import numpy as np
 from qbhpc.checkpoints.session import pause
 from qbhpc.gramians.cubic import CubicTensor
 from qbhpc.linalg.compression import Factor, Graded
+from qbhpc.linalg.layout import RowLayout
 from qbhpc.linalg.sparse import SparseOperator
-from qbhpc.linalg.tall import random_mixtures
+from qbhpc.linalg.tall import Tall, random_mixtures
 from qbhpc.lyapunov.growing import Solution
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.systems.full import FullSystem
@@ -28,12 +29,17 @@ class Truncation:
     """What a source may leave out. Its `lost` then has `samples` random mixtures of all that.
 
     Directions are dropped below the row-scaled size `tolerance`. A pair of columns is not multiplied at all
-    if the product of their sizes is below `cutoff` times that of the largest pair.
+    if the product of their sizes is below `cutoff` times that of the largest pair. Up to `slack` columns are
+    kept as they come.
     """
 
     tolerance: float
     samples: int
     cutoff: float = 0.0
+    slack: int = 0
+
+    def empty_source(self, layout: RowLayout) -> Factor:
+        return Factor(layout, self.tolerance, self.samples, self.slack)
 
 
 def nonlinear_degrees(system: FullSystem) -> list[int]:
@@ -48,7 +54,7 @@ def quadratic_source(system: FullSystem, Z: Graded, X: Graded | None, truncation
     Without X:  F Fᵀ = H (P ⊗ P) Hᵀ + Σ N_k P N_kᵀ,      P = Z Zᵀ.
     With X:     F Fᵀ = H² (P ⊗ Q) H²ᵀ + Σ N_kᵀ Q N_k,    Q = X Xᵀ.
     """
-    source = Factor(system.layout, truncation.tolerance, truncation.samples)
+    source = truncation.empty_source(system.layout)
     for N in system.N:
         if N is not None:
             source.add_significant(SparseOperator.of(N, transposed=X is not None) @ (X or Z).columns)
@@ -91,7 +97,7 @@ def cubic_sources(system: FullSystem, Z: Graded, X: Graded, truncation: Truncati
     G, sources, samples = CubicTensor(system), [], truncation.samples
     pairs = G.pairs(Z.columns, truncation.tolerance / FIRST_STAGE_MARGIN, samples)
     for other, unfolded in ((Z.columns, False), (X.columns, True)):
-        source = Factor(system.layout, truncation.tolerance, samples)
+        source = truncation.empty_source(system.layout)
         source.dropped, source.lost = (
             pairs.dropped,
             G.finished(pairs.lost, samples**0.5 * _mixed(other, samples, 0), unfolded),
@@ -103,13 +109,13 @@ def cubic_sources(system: FullSystem, Z: Graded, X: Graded, truncation: Truncati
     return sources
 
 
-def sampled_source(system: FullSystem, Z: Array, X: Array | None, degree: int, samples: int) -> Array:
+def sampled_source(system: FullSystem, Z: Tall, X: Tall | None, degree: int, samples: int) -> Array:
     """A few columns Y for which Y Yᵀ is an unbiased estimate of a source, at one product each. Collective."""
     rng, other = np.random.default_rng(0), Z if X is None else X
     result = np.zeros((system.layout.local, samples))
 
-    def mixed(factor: Array) -> Array:
-        return factor @ rng.standard_normal((factor.shape[1], samples))
+    def mixed(factor: Tall) -> Array:
+        return factor.times(rng.standard_normal((factor.width, samples)))
 
     if degree == 3:
         return CubicTensor(system).columnwise(mixed(Z), mixed(Z), mixed(other), X is not None) / samples**0.5
@@ -127,8 +133,10 @@ def inherited_samples(system: FullSystem, made_from: Sequence[Solution], samples
     They are difference quotients of `sampled_source`, which draws the same random numbers each time.
     """
     step = _DIFFERENCE_STEP / max(EPS, *(solution.error for solution in made_from))
-    exact = [solution.factor.columns for solution in made_from]
-    moved = [Z + step * _mixed(s.errors, Z.shape[1], seed=1) for Z, s in zip(exact, made_from, strict=True)]
+    exact, moved = (
+        [Tall(system.layout, [solution.factor.columns, weight * solution.errors]) for solution in made_from]
+        for weight in (0.0, step)
+    )
     return [
         (
             sampled_source(system, moved[0], moved[1] if side else None, degree, samples)

@@ -136,11 +136,13 @@ class Factor(Tall):
     """A factor that grows by blocks of columns and compresses itself as it does.
 
     `dropped` is the largest scaled size that it has lost, at most `tolerance`. `lost` has `samples` columns,
-    and lost lostᵀ is an unbiased random estimate of all that Z Zᵀ has lost.
+    and lost lostᵀ is an unbiased random estimate of all that Z Zᵀ has lost. It waits for at least `slack` new
+    columns before it compresses.
     """
 
-    def __init__(self, layout: RowLayout, tolerance: float, samples: int = 0) -> None:
+    def __init__(self, layout: RowLayout, tolerance: float, samples: int = 0, slack: int = 0) -> None:
         super().__init__(layout)
+        self._slack = slack
         self.tolerance = max(tolerance, finest_tolerance(layout))
         self.squares = np.zeros(layout.local)
         self.dropped = 0.0
@@ -183,10 +185,8 @@ class Factor(Tall):
     def add_significant(self, block: Array) -> None:
         """Like `add`, for a block of which many columns are too small to be worth compressing."""
         with timed("dense"):
-            squares = block * block
-            self.squares += squares.sum(axis=1)
-            sizes = np.sqrt(total(self.layout.comm, self.scale() ** -2 @ squares))
-            del squares
+            self.squares += row_squares(block)
+            sizes = np.sqrt(total(self.layout.comm, np.einsum("i,ij,ij->j", self.scale() ** -2, block, block)))
             order = np.argsort(sizes)
             tail = np.sqrt(np.cumsum(sizes[order] ** 2))
             self.dropped = max(self.dropped, tail[tail <= self.tolerance / 2].max(initial=0.0))
@@ -204,7 +204,7 @@ class Factor(Tall):
         # The small SVD is the cost for short factors, so they wait for more columns; memory is for long ones.
         short = min(4_000_000 // self.layout.n, 5000)
         long = min(60_000_000 // self.layout.n, 3 * self.rank // 2) * redundant
-        if self.width - self.rank >= max(self.rank // 3, short, long, 48):
+        if self.width - self.rank >= max(self.rank // 3, short, long, 48, self._slack):
             self.compress()
 
     def compress(self, again: bool = False) -> None:

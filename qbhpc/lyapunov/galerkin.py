@@ -49,6 +49,13 @@ class Galerkin:
         """About the relative error that the last round of probes found."""
         return self.history[-1]["residual"] ** 0.5 if self.history else 1.0
 
+    def note(self, energies: Array, residual: float, probes: int) -> None:
+        """Record a round. A second look at the same space adds nothing, or a checkpoint would take it for progress."""
+        self.energies, dimension = energies, self.space.dimension
+        if not self.history or self.history[-1]["dimension"] != dimension:
+            steps = len(energies) * (len(self.history) + 1)
+            self.history.append({"steps": steps, "columns": probes, "dimension": dimension, "residual": residual})
+
     def small_source(self) -> Array:
         """Uᵀ F, with its weights."""
         for start in range(len(self._projected), self.space.dimension, _PANEL):

@@ -43,7 +43,7 @@ class Rounds:
         self._errors.append(error)
         steps = max(equation.history[-1]["steps"] for equation in self.equations)
         if steps >= self._max_steps:
-            raise Unsuitable(f"it has not converged in {self._max_steps} steps")
+            raise Unsuitable(f"the space has not converged in {self._max_steps} steps")
         spaces = list(dict.fromkeys(equation.space for equation in self.equations))
         before = sum(space.dimension for space in spaces)
         for space in spaces:
@@ -58,7 +58,7 @@ class Rounds:
             )
         dimension, earlier = sum(space.dimension for space in spaces), self._errors[:-_PATIENCE]
         if dimension == before or (earlier and min(self._errors[-_PATIENCE:]) >= earlier[-1] / 2):
-            raise Unsuitable("it stalls short of the accuracy")
+            raise Unsuitable("the space stalls short of the accuracy")
         done = np.log(np.clip(error, target, 1.0)) / np.log(min(target, 0.5))
         progress(f"{dimension} basis vectors, error {error:.1e}", float(done))
         pause()

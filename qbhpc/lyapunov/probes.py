@@ -128,7 +128,6 @@ def probe(
 
 
 def _solved(equation: Galerkin, bands: Bands, counts: list[int], d: Array, y: Array, rates: Array) -> Probes:
-    """Also adds the round to the equation's history."""
     defects = _defects(equation, d, y, rates)
     by_band = np.split(defects, np.cumsum(counts)[:-1], axis=1)
     e = equation.space.pencil.corrections(bands.poles, by_band, equation.transposed, bands.tolerances)
@@ -138,11 +137,9 @@ def _solved(equation: Galerkin, bands: Bands, counts: list[int], d: Array, y: Ar
     energies, responses = (np.add.reduceat(x, starts) for x in (each, (y**2).sum(axis=0)))
     if not (np.isfinite(energies) & (energies >= 0)).all():
         raise Unsuitable("a solve has shown that A is not dissipative, or has overflowed")
-    residual = float(energies.sum() / max(energies.sum() + responses @ bands.centres, 1e-300))
-    equation.history.append(
-        {"steps": len(counts) * (len(equation.history) + 1), "columns": sum(counts), "residual": residual}
+    equation.note(
+        energies, float(energies.sum() / max(energies.sum() + responses @ bands.centres, 1e-300)), sum(counts)
     )
-    equation.energies = energies
     return Probes(e, np.repeat(bands.centres, counts), each > _USEFUL * each.max(), energies, responses)
 
 
@@ -153,7 +150,7 @@ def _responses(equation: Galerkin, F: Array, bands: Bands, inputs: Inputs, count
     a probe is rarely small by chance.
     """
     small, transposed = equation.space.small, equation.transposed
-    rng = np.random.default_rng([len(equation.history), transposed])
+    rng = np.random.default_rng([len(small.K), transposed])
 
     def phases(rows: int, count: int) -> Array:
         return np.exp(2j * np.pi * rng.random((rows, count))) * (2 / count) ** 0.5

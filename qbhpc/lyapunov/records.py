@@ -87,15 +87,15 @@ def adi_from(layout: RowLayout, record: Record) -> ADI:
 
 def galerkin_record(sharing: Sequence[Galerkin]) -> Record:
     """Of the equations on one space."""
-    energies = [None if equation.energies is None else equation.energies.tolist() for equation in sharing]
-    return {"basis": sharing[0].space.U.blocks, "histories": [eq.history for eq in sharing], "energies": energies}
+    equations = [{"history": equation.history, "rank": equation.rank} for equation in sharing]
+    return {"basis": sharing[0].space.U.blocks, "equations": equations}
 
 
 def restore_galerkin(sharing: Sequence[Galerkin], record: Record) -> None:
     for block in record["basis"]:
-        sharing[0].space.extend(block)
-    for equation, history, energies in zip(sharing, record["histories"], record["energies"], strict=True):
-        equation.history, equation.energies = list(history), energies and np.array(energies)
+        sharing[0].space.extend(block.copy())
+    for equation, own in zip(sharing, record["equations"], strict=True):
+        equation.history, equation.rank = list(own["history"]), own["rank"]
 
 
 def solution_record(solution: Solution) -> Record:

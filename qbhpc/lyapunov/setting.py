@@ -28,5 +28,5 @@ class Setting:
         if EPS * abs(spectrum.fastest / spectrum.slowest) > cycles.accuracy / 10:
             raise Unsuitable("the system is too stiff for this accuracy")
         if PETSc.Options(PREFIX).getReal("ksp_rtol", 0.0) > min(bands.tolerances):
-            raise Unsuitable("-ksp_rtol is too rough for its error estimate")
+            raise Unsuitable("-ksp_rtol is too rough for an estimate of the error")
         return cls(DissipativePencil(cycles.solver, spectrum), bands, spectrum.stiffness, cycles.max_steps)

@@ -25,11 +25,14 @@ from qbhpc.solvers.pencil import Pencil
 # A 2-D grid of a million states stays below the limit; a 3-D one passes it at a few ten thousand.
 _MOST_FLOPS_PER_ENTRY = 1.2e4
 # Below this, a second ordering costs more to find than it can save.
-_FLOPS_PER_ENTRY_FOR_DISSECTION = 1e4
+_FLOPS_PER_ENTRY_FOR_DISSECTION = 5e3
 _ANALYSIS_BYTES_PER_ENTRY = 50
 # Of a factorisation; and of its pattern's row indices while they are found, in a list that doubles.
 _INDEX_BYTES_PER_STATE, _BYTES_PER_INDEX = 80, 32
 _TYPICAL_SHIFTS = 6
+# Ranks beyond the shifts join the groups where that is faster. MUMPS spends as long on its analysis of a state as
+# one rank does on this many flops of a factorisation, and multigrid needs this many rows a rank to scale.
+_FLOPS_PER_STATE_FOR_SHARING, _ROWS_FOR_SHARING = 1.5e5, 20_000
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,8 @@ def plan_solves(pencil: Pencil, options: SolverOptions) -> SolverPlan:
 
     hierarchy = MULTIGRID_BYTES_PER_ENTRY * entries
     all_shifts = hierarchy * math.ceil(_TYPICAL_SHIFTS / comm.size)
-    iterative = SolverPlan(True, options.groups or _groups(comm.size, all_shifts, budget), budget, hierarchy)
+    spare = min(comm.size // _TYPICAL_SHIFTS, pencil.layout.n // _ROWS_FOR_SHARING)
+    iterative = SolverPlan(True, options.groups or _groups(comm.size, all_shifts, budget, spare), budget, hierarchy)
     if options.kind == "iterative":
         return iterative
 
@@ -68,7 +72,8 @@ def plan_solves(pencil: Pencil, options: SolverOptions) -> SolverPlan:
 
     ordering, fill, flops = _analyse(pencil, pattern, available // _BYTES_PER_INDEX)
     size = (8 if pencil.symmetric else 16) * fill + _INDEX_BYTES_PER_STATE * pencil.layout.n
-    groups = options.groups or _groups(comm.size, size, budget)
+    shares = flops > _FLOPS_PER_STATE_FOR_SHARING * pencil.layout.n and bool(direct_packages(2))
+    groups = options.groups or _groups(comm.size, size, budget, spare if shares else 1)
     direct = SolverPlan(False, groups, budget, size)
     fits = size * groups <= budget * comm.size
     possible = groups == comm.size or bool(direct_packages(2))
@@ -87,8 +92,9 @@ def plan_solves(pencil: Pencil, options: SolverOptions) -> SolverPlan:
     return _checked(direct, comm.size)
 
 
-def _groups(ranks: int, size: int, budget: int) -> int:
-    return max(1, ranks // math.ceil(max(size, 1) / budget))
+def _groups(ranks: int, size: int, budget: int, least_ranks: int) -> int:
+    """As many as have the memory for a solver of this size, and at least so many ranks each."""
+    return max(1, ranks // max(least_ranks, math.ceil(max(size, 1) / budget)))
 
 
 def _checked(plan: SolverPlan, ranks: int) -> SolverPlan:

@@ -3,6 +3,7 @@
 import itertools
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -57,12 +58,18 @@ def until_done(comm, run):
     raise AssertionError("the run makes no progress")
 
 
-@pytest.mark.parametrize("linear", [False, True])
-def test_a_run_that_is_stopped_again_and_again_gets_there(comm, shared_path, monkeypatch, linear):
-    dense = oracle.random_system(0, nonlinearity=0.3 * (not linear))
-
+@pytest.mark.parametrize(
+    ("dense", "pauses"),
+    [
+        (oracle.random_system(0), 9),
+        (oracle.random_system(0, nonlinearity=0), 2),
+        (replace(oracle.dissipative_system(0, 12), H=np.zeros((12, 144))), 2),
+    ],
+    ids=["adi", "adi-linear", "projection"],
+)
+def test_a_run_that_is_stopped_again_and_again_gets_there(comm, shared_path, monkeypatch, dense, pauses):
     def run(on):
-        stop_every(monkeypatch, 2 if linear else 9)
+        stop_every(monkeypatch, pauses)
         return reduce(shared_path, dense, on).singular_values
 
     sigma, stops = until_done(comm, run)
@@ -103,6 +110,26 @@ def test_however_short_the_time_limit_every_run_makes_progress(comm, shared_path
     sigma, stops = until_done(comm, lambda on: reduce(shared_path, dense, on, 1e-9, order=2, **options).singular_values)
     assert stops > 5
     assert_allclose(sigma, exact(dense, scaling=options.get("scaling", 1)), rtol=1e-4)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("options", [{}, {"gramians": "full", "scaling": 0.3}], ids=["bt", "bt-full"])
+def test_projection_too_makes_progress_in_every_run(comm, shared_path, options):
+    dense = oracle.dissipative_system(0)
+    result, stops = until_done(comm, lambda on: reduce(shared_path, dense, on, 1e-9, **options))
+    with dense.distributed() as system:
+        adi = qbhpc.balanced_truncation(system, 4, solver=qbhpc.SolverOptions(lyapunov="adi"), **options)
+    assert stops > 2 and result.report["lyapunov"]["solver"] == "projection"
+    assert_allclose(result.singular_values[:4], adi.singular_values[:4], rtol=2e-4)
+
+
+def test_a_checkpoint_keeps_its_solver_and_refuses_the_other(shared_path):
+    dense = oracle.dissipative_system(0)
+    with pytest.raises(qbhpc.Stopped):
+        reduce(shared_path, dense, time_limit=1e-6, solver=qbhpc.SolverOptions(lyapunov="adi"))
+    with pytest.raises(qbhpc.InputError, match="--lyapunov adi, not projection"):
+        reduce(shared_path, dense, solver=qbhpc.SolverOptions(lyapunov="projection"))
+    assert reduce(shared_path, dense).report["lyapunov"]["solver"] == "adi"
 
 
 def test_a_time_limit_stops_the_run_with_a_checkpoint(shared_path):
@@ -202,8 +229,8 @@ def test_with_every_generation_damaged_the_run_starts_again_and_says_so(finished
 
 
 def test_a_newer_format_is_refused(finished, comm):
-    on_root(comm, damaged_copy, finished, lambda folder: (folder / "manifest.json").write_text('{"format_version": 2}'))
-    with pytest.raises(qbhpc.InputError, match="format version 2"):
+    on_root(comm, damaged_copy, finished, lambda folder: (folder / "manifest.json").write_text('{"format_version": 3}'))
+    with pytest.raises(qbhpc.InputError, match="format version 3"):
         reduce(finished / "copy")
 
 

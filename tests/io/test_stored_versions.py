@@ -2,7 +2,8 @@
 
 Version 1 is of the Burgers model in one dimension on grid 12, reduced to order 3. Version 2 is of the radiating rod
 on grid 101 with the further term −0.1 (x − 1)³, about its steady state for u = 0.1, reduced to order 3.
-Its checkpoint is still of version 1, but has the entries for simulations.
+Its `checkpoint` is still of version 1, but has the entries for simulations. `projection-checkpoint` is of version 2,
+and of the Burgers model of version 1, stopped in the second stage.
 """
 
 import json
@@ -102,3 +103,11 @@ def test_a_checkpoint_of_trajectories_resumes(comm, shared_path):
         result = qbhpc.balance_trajectories(system, 3, inputs=["0.1+0.01*t"], t_end=10)
     assert "trajectories" not in result.report["phases"]
     assert_allclose(result.singular_values[:3], qbhpc.load_rom(STORED / "version-2" / "rom.npz").singular_values[:3])
+
+
+def test_a_checkpoint_of_projection_resumes(folder, burgers, comm, shared_path):
+    on_root(comm, shutil.copytree, STORED / "version-2" / "projection-checkpoint", shared_path / "copy")
+    with qbhpc.checkpointing(burgers, shared_path / "copy"):
+        result = qbhpc.balanced_truncation(burgers, 3)
+    assert result.report["lyapunov"]["solver"] == "projection" and "Hessian products" not in result.report["phases"]
+    assert_allclose(result.singular_values[:3], qbhpc.load_rom(folder / "rom.npz").singular_values[:3], rtol=1e-4)

@@ -169,3 +169,17 @@ def test_without_a_parallel_solver_a_distributed_factorisation_is_refused(monkey
     monkeypatch.setattr(solver_plan, "direct_packages", lambda ranks: [])
     with pytest.raises(qbhpc.InputError, match="neither MUMPS nor"), solver_for(*convection_diffusion(), groups=1):
         pass
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("kind", ["direct", "iterative"])
+def test_ranks_beyond_the_shifts_join_the_groups_of_a_costly_solver(monkeypatch, kind):
+    A, E = convection_diffusion()
+    monkeypatch.setattr(solver_plan, "_TYPICAL_SHIFTS", 2)
+    with solver_for(A, E, kind=kind) as cheap:
+        assert cheap.groups == RANKS
+    monkeypatch.setattr(solver_plan, "_FLOPS_PER_STATE_FOR_SHARING", 1)
+    monkeypatch.setattr(solver_plan, "_ROWS_FOR_SHARING", 1)
+    with solver_for(A, E, kind=kind) as costly:
+        assert costly.groups == (2 if RANKS >= 4 else RANKS)
+        check(costly, A, E)

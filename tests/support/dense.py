@@ -48,6 +48,14 @@ def random_system(seed, n=9, inputs=2, outputs=3, nonlinearity=0.3, mass=True):
     )
 
 
+def dissipative_system(seed, n=9, nonlinearity=0.3):
+    """As `random_system`, with a symmetric E and well damped poles, so that projection takes it."""
+    system = random_system(seed, n, nonlinearity=nonlinearity, mass=False)
+    system.A = (system.A + 3 * np.diag(np.diag(system.A))) / 2
+    system.E = np.eye(n) + 0.2 * (np.eye(n, k=1) + np.eye(n, k=-1))
+    return system
+
+
 def lyapunov(A, E, rhs):
     """P with A P Eᵀ + E P Aᵀ + rhs = 0."""
     return la.solve_continuous_lyapunov(la.solve(E, A), -la.solve(E, la.solve(E, rhs).T))

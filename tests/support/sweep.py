@@ -39,7 +39,7 @@ def mesh(rng):
     """The differences along the edges of a line or a rectangle whose ends are held at zero."""
     shape = [(1, int(rng.integers(90, 130))), tuple(rng.integers(9, 12, 2))][rng.integers(2)]
     steps = [np.eye(k + 1, k) - np.eye(k + 1, k, -1) for k in shape]
-    across = [np.kron(steps[0], np.eye(shape[1]))] * (shape[0] > 1)
+    across = [np.kron(steps[0], np.eye(shape[1]))] if shape[0] > 1 else []
     return np.vstack([np.kron(np.eye(shape[0]), steps[1]), *across])
 
 
