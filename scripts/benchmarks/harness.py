@@ -35,23 +35,26 @@ class Run:
         return np.array(self.report["singular_values"])
 
 
-def command_line(name, *arguments, ranks=1):
-    return [str(ROOT / "scripts" / "run"), "-n", str(ranks), name, *map(str, arguments)]
+def command_line(name, *arguments, ranks=1, root=ROOT):
+    return [str(root / "scripts" / "run"), "-n", str(ranks), name, *map(str, arguments)]
 
 
-def run_command(name, *arguments, ranks=1):
+def run_command(name, *arguments, ranks=1, root=ROOT):
     # Given explicitly, the environment lacks what an MPI in this process would add, and mpiexec trip over.
-    line, env = command_line(name, *arguments, ranks=ranks), dict(os.environ)
-    result = subprocess.run(line, env=env, capture_output=True, text=True)
+    line, env = command_line(name, *arguments, ranks=ranks, root=root), dict(os.environ)
+    # Python looks for the package in the working directory first.
+    result = subprocess.run(line, env=env, cwd=root, capture_output=True, text=True)
     if result.returncode:
         sys.exit(f"{name} {' '.join(map(str, arguments))} ended with status {result.returncode}:\n{result.stderr}")
 
 
-def reduce(*arguments, ranks=1, output=None):
+def reduce(*arguments, ranks=1, output=None, root=ROOT):
     with tempfile.TemporaryDirectory() as folder:
         report = Path(folder, "report.json")
         start = time.perf_counter()
-        run_command("reduce", *arguments, "--report", report, "--output", output or f"{folder}/rom.npz", ranks=ranks)
+        run_command(
+            "reduce", *arguments, "--report", report, "--output", output or f"{folder}/rom.npz", ranks=ranks, root=root
+        )
         return Run(time.perf_counter() - start, json.loads(report.read_text()))
 
 

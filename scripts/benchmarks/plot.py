@@ -1,5 +1,7 @@
 """Draw docs/performance.png from the results of baseline.py and scaling.py sizes."""
 
+import sys
+
 from harness import ROOT, Run, kept
 from matplotlib.figure import Figure
 
@@ -7,6 +9,8 @@ figure = Figure(figsize=(10, 3.2), layout="constrained")
 against, time, memory = figure.subplots(1, 3)
 
 names = ("burgers", "rail", "cavity")
+if not all(kept(name) for name in (*(f"baseline-{name}" for name in names), "size-100", "size-316", "size-1000")):
+    sys.exit("Run baseline.py and scaling.py sizes first.")
 results = [kept(f"baseline-{name}") for name in names]
 series = {"pyMOR, 2 threads": [r["baseline"] for r in results], "qbhpc, 2 ranks": [r["2"]["seconds"] for r in results]}
 for k, (label, seconds) in enumerate(series.items()):

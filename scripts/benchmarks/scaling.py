@@ -1,6 +1,6 @@
 """How time and memory grow with the ranks and with the size, on the Burgers model at order 20.
 
-Usage: python scripts/benchmarks/scaling.py [ranks | sizes | iterative | many | distributed] ...
+Usage: python scripts/benchmarks/scaling.py [ranks | sizes | iterative | cube | many | distributed] ...
 """
 
 from harness import burgers, choose, disagreement, header, keep, median_run, reduce, row
@@ -8,9 +8,9 @@ from harness import burgers, choose, disagreement, header, keep, median_run, red
 
 def ranks():
     """In turn, so that a noisy spell falls on both."""
-    one, two = map(median_run, zip(*([reduce(*burgers(200), ranks=k) for k in (1, 2)] for _ in range(3)), strict=True))
+    one, two = map(median_run, zip(*([reduce(*burgers(400), ranks=k) for k in (1, 2)] for _ in range(3)), strict=True))
     header("Grid", "1 rank", "2 ranks", "Speed-up")
-    row(200, f"{one.seconds:.1f} s", f"{two.seconds:.1f} s", f"{one.seconds / two.seconds:.2f} ×")
+    row(400, f"{one.seconds:.1f} s", f"{two.seconds:.1f} s", f"{one.seconds / two.seconds:.2f} ×")
 
 
 def sizes():
@@ -26,18 +26,22 @@ def sizes():
         before = run
 
 
-def iterative():
+def iterative(runs=((20, "direct"), (20, "iterative"))):
     header(
         "3-D grid", "States", "--solver", "KSP", "Time", "Peak memory", "Iterations a solve", "Difference from direct"
     )
     direct = None
-    for grid, solver in ((20, "direct"), (20, "iterative"), (60, "auto")):
+    for grid, solver in runs:
         run = reduce(*burgers(grid, 3), "--solver", solver, ranks=2)
         counts, direct = run.report["counts"], direct or run
         iterations = f"{counts['krylov_iterations'] / counts['solves']:.1f}" if "krylov_iterations" in counts else ""
         difference = f"{disagreement(run.sigma, direct.sigma):.0e}" if solver == "iterative" else ""
         cost = f"{run.seconds:.1f} s", f"{run.memory:,.0f} MB"
         row(grid, f"{grid**3:,}", solver, run.report["solver"]["ksp"], *cost, iterations, difference)
+
+
+def cube():
+    iterative([(100, "auto")])
 
 
 def many():
@@ -57,4 +61,4 @@ def distributed():
 
 
 if __name__ == "__main__":
-    choose({study.__name__: study for study in (ranks, sizes, iterative, many, distributed)})
+    choose({study.__name__: study for study in (ranks, sizes, iterative, cube, many, distributed)})

@@ -20,7 +20,7 @@ def test_an_exception_in_any_phase_ends_every_rank_with_one_message(tmp_path):
         victim, phase = case
         arguments = ("--model", "burgers", "--grid", 6, "--order", 2, "--checkpoint", tmp_path / f"{victim}-{phase}")
         # One group, in which the other rank is inside MUMPS or would be for the clean-up.
-        arguments += ("--groups", 1)
+        arguments += ("--groups", 1, "--lyapunov", "adi" if phase == "pilot" else "auto")
         # Idle ranks must give way, since several jobs share the cores.
         env = {"OMPI_MCA_mpi_yield_when_idle": "1", "OMPI_MCA_hwloc_base_binding_policy": "none"}
         return python(
