@@ -70,6 +70,11 @@ class _Source:
     lost: Array
     inherited: Array
 
+    @property
+    def columns(self) -> list[Array]:
+        """With the samples, so that the space grows towards whatever they would reach, and their effect shows."""
+        return [*self.blocks, self.lost, self.inherited]
+
 
 def _estimate(bound: float, last_bound: float, change: float) -> float:
     """The projection's error: no less than the last round has changed the values, and not far below the bound."""
@@ -129,7 +134,8 @@ class Projected:
             if bound < _ROUGH:
                 of_sources = self._source_errors(hankel, level, goal.accuracy)
                 round_off = hankel.round_off(probes) + EPS * self.setting.stiffness / 4
-                if of_sources.max(axis=1).sum() > goal.accuracy / 2:
+                # Better sources raise the small values a little, which does not mend a gross excess of round-off.
+                if of_sources.max(axis=1).sum() > goal.accuracy / 2 and round_off < goal.accuracy:
                     return self._assessment(hankel, goal, error, of_sources, round_off)
                 if wanted < lowest or round_off > _ROUND_OFF_SHARE * goal.accuracy:
                     raise Unsuitable("round-off would reach the smallest singular values asked for")
@@ -180,7 +186,7 @@ class Projected:
     def _set_sources(self, sources: list[_Source]) -> None:
         self._sources, self._latest = sources, None
         for side, (equation, rhs) in enumerate(zip(self.equations, self._linear, strict=True)):
-            equation.set_terms([rhs, *(Tall(self.system.layout, source.blocks) for source in sources[side::2])])
+            equation.set_terms([rhs, *(Tall(self.system.layout, source.columns) for source in sources[side::2])])
 
     def _source_errors(self, hankel: ProjectedHankel, level: float, accuracy: float) -> Array:
         """Two rows of relative errors, from what was inherited and what was left out, as `hankel.seen` lists them."""
@@ -195,8 +201,6 @@ class Projected:
                 )
         seen = [hankel.seen(L, k % 2, level) for k, L in enumerate(factors_for(tasks))]
         inherited, lost = seen[0] + seen[1], _SAMPLE_SAFETY * (seen[2] ** 2 + seen[3] ** 2) / 2
-        # What both sources leave out could make a singular value between them that neither factor shows.
-        lost[-1] += accuracy * self._made_with.cutoff**2 * hankel.size / level
         # Values that are not watched need only stay below the last one.
         inherited[-1] *= accuracy
         return np.array([inherited, lost])

@@ -23,6 +23,8 @@ _WATCHED = 0.5
 _HIDDEN = 0.5
 # For the fewness of the probes. Where inputs and outputs are collocated, the bound has no other slack.
 _SAFETY = 4.0
+# The estimates square the singular values.
+_OVERFLOW = 1e100
 
 
 class ProjectedHankel:
@@ -33,10 +35,11 @@ class ProjectedHankel:
 
     def __init__(self, equations: Sequence[Galerkin]) -> None:
         self._equations, self._factors = equations, small_factors(equations)
-        self.size = float(np.prod([np.linalg.norm(factor) for factor in self._factors]))
-        if not np.isfinite(self.size):
+        with np.errstate(over="ignore"):
+            size = float(np.prod([np.linalg.norm(factor) for factor in self._factors]))
+        if not size < _OVERFLOW:
             raise Unsuitable("the singular values overflow")
-        self.noise = 4 * EPS * self.size
+        self.noise = 4 * EPS * size
         L, R = self._factors
         U, sigma, Yt = on_root(equations[0].F.layout.comm, lambda: svd(R.T @ L))
         self.sigma = sigma[sigma > self.noise]

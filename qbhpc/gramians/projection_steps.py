@@ -16,10 +16,12 @@ from qbhpc.lyapunov.part import Part
 from qbhpc.lyapunov.records import solution_from, solution_record
 from qbhpc.lyapunov.setting import Setting
 from qbhpc.runtime.arrays import Array
+from qbhpc.solvers.dissipative import Unsuitable
 from qbhpc.systems.full import FullSystem
 
 # The relative error allowed in the first step, which changes the Gramians by far more.
 _FIRST_ALLOWED = 1e-2
+_LEAST_ALLOWED = 1e-13
 # Of that error, for the factors and for the products that the sources leave out, which count squared.
 _SHARE_FOR_GRAMIANS = 0.03
 
@@ -70,6 +72,8 @@ class ProjectionSteps:
 
     def advance(self, goal: Goal, assessment: Assessment, allowed: float | None, stuck: bool) -> None:
         self._allowed = min(allowed or np.inf, self._allowed / (2 if stuck else 1))
+        if self._allowed < _LEAST_ALLOWED:
+            raise Unsuitable("round-off keeps the iteration from settling")
         self._projected.tighten(astuple(self._for_gramians()))
         self._projected.drop_sources()
         self._start = self._latest

@@ -210,9 +210,9 @@ class Factor(Tall):
     def compress(self, again: bool = False) -> None:
         """Leave the columns that matter, the most important first. Collective.
 
-        `again` does so even if nothing has been added, for when the tolerance has been raised.
+        `again` does so even if nothing has been added, where a raised tolerance lets columns go.
         """
-        if self.width > self.rank or (again and self.width):
+        if self.width > self.rank or (again and (self.sizes <= self.tolerance).any()):
             guess = max(self.rank + 24, min(self.width // 3, 128))
             directions, self.sizes, dropped = leading_directions(self, self.scale(), self.tolerance, guess)
             self.rotate(directions, self.lost)

@@ -54,7 +54,8 @@ class Galerkin:
         self.energies, dimension = energies, self.space.dimension
         if not self.history or self.history[-1]["dimension"] != dimension:
             steps = len(energies) * (len(self.history) + 1)
-            self.history.append({"steps": steps, "columns": probes, "dimension": dimension, "residual": residual})
+            sizes = {"steps": steps, "columns": probes, "dimension": dimension, "rank": self.rank}
+            self.history.append({**sizes, "residual": residual})
 
     def small_source(self) -> Array:
         """Uᵀ F, with its weights."""
@@ -82,9 +83,11 @@ class Galerkin:
 
     def summary(self) -> dict[str, Any]:
         """For the report. The residual is the probes' energy over that of the solution."""
-        last = self.history[-1] if self.history else {"steps": 0, "residual": 0.0}
-        sizes = {"steps": last["steps"], "rank": self.rank, "dimension": self.space.dimension}
-        return {**sizes, "residual": last["residual"], "history": list(self.history)}
+        last = self.history[-1] if self.history else {}
+        return {
+            **{key: last.get(key, 0) for key in ("steps", "rank", "dimension", "residual")},
+            "history": list(self.history),
+        }
 
     def _as_source(self, block: Array) -> Array:
         return block if self.transposed else self.space.pencil.weighted(block)

@@ -87,15 +87,14 @@ def adi_from(layout: RowLayout, record: Record) -> ADI:
 
 def galerkin_record(sharing: Sequence[Galerkin]) -> Record:
     """Of the equations on one space."""
-    equations = [{"history": equation.history, "rank": equation.rank} for equation in sharing]
-    return {"basis": sharing[0].space.U.blocks, "equations": equations}
+    return {"basis": sharing[0].space.U.blocks, "histories": [equation.history for equation in sharing]}
 
 
 def restore_galerkin(sharing: Sequence[Galerkin], record: Record) -> None:
     for block in record["basis"]:
         sharing[0].space.extend(block.copy())
-    for equation, own in zip(sharing, record["equations"], strict=True):
-        equation.history, equation.rank = list(own["history"]), own["rank"]
+    for equation, history in zip(sharing, record["histories"], strict=True):
+        equation.history = list(history)
 
 
 def solution_record(solution: Solution) -> Record:

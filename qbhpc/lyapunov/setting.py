@@ -10,6 +10,10 @@ from qbhpc.runtime.arrays import EPS
 from qbhpc.solvers.dissipative import DissipativePencil, Unsuitable
 from qbhpc.solvers.ksp import PREFIX
 
+# The projected K has the fastest modes' round-off in every entry, even if those are mere penalties. The small singular
+# values typically feel it this many times over, and finding that out by trying would waste most of a run.
+_AMPLIFICATION = 1e3
+
 
 @dataclass(frozen=True)
 class Setting:
@@ -24,8 +28,7 @@ class Setting:
     def of(cls, cycles: Cycles) -> "Setting":
         """Raises `Unsuitable`. Collective."""
         spectrum, bands = cycles.spectrum, Bands.over(cycles.spectrum)
-        # The projected K has the fastest modes' round-off in every entry, even if those are mere penalties.
-        if EPS * abs(spectrum.fastest / spectrum.slowest) > cycles.accuracy / 10:
+        if EPS * abs(spectrum.fastest / spectrum.slowest) * _AMPLIFICATION > cycles.accuracy:
             raise Unsuitable("the system is too stiff for this accuracy")
         if PETSc.Options(PREFIX).getReal("ksp_rtol", 0.0) > min(bands.tolerances):
             raise Unsuitable("-ksp_rtol is too rough for an estimate of the error")

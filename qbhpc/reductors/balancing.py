@@ -47,7 +47,7 @@ def balanced_truncation(
     shift: the Gramians are those of A − shift·E, which must be stable. The default is the system's.
     scaling: γ in P₁ + γ² P₂, the size of input that the model is tuned for.
     accuracy: the relative error allowed in each retained singular value.
-    max_steps: the most ADI steps for one equation.
+    max_steps: the most shifts applied to one equation, by projection and then by ADI.
     inputs, t_end: tests as `simulate_system` takes them, for a system with a term that must be sampled along them.
     """
     full = unwrap(system)

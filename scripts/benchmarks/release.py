@@ -61,9 +61,8 @@ def million():
 def public():
     for model in ("chafee-infante", "fitzhugh-nagumo", "rc-ladder"):
         compare(model, "--model", model, repeats=3)
-    compare(
-        "chafee-infante, grid 50,000, order 30", "--model", "chafee-infante", "--grid", 50_000, "--order", 30, repeats=3
-    )
+    for grid in (5000, 50_000):
+        compare(f"chafee-infante, grid {grid:,}, order 30", "--model", "chafee-infante", "--grid", grid, "--order", 30)
     for name in PUBLIC:
         compare(name, data_folder() / name, repeats=3)
 

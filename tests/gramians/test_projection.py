@@ -108,3 +108,11 @@ def test_the_full_gramians_solve_their_equations():
     assert_allclose(oracle.lyapunov(dense.A, dense.E, dense.B @ dense.B.T + reach / 4), P, atol=1e-6 * la.norm(P))
     assert_allclose(oracle.lyapunov(dense.A.T, dense.E, dense.C.T @ dense.C + observe / 4), Q, atol=1e-6 * la.norm(Q))
     assert gramians.report["iterations"] > 3
+
+
+def test_a_product_that_is_small_only_in_its_units_is_not_left_out():
+    """x₃' = −x₃ + 3 x₂², with x₂ and x₃ in other units."""
+    H, B, C = np.zeros((3, 9)), np.array([[1, 0], [0, 1e-5], [0, 0]]), np.array([[1, 0, 0], [0, 0, 1e-5]])
+    H[2, 4] = 3e15
+    with qbhpc.QBSystem(A=-np.eye(3), H=H, B=B, C=C) as system:
+        assert qbhpc.balanced_truncation(system, 1).singular_values[0] == pytest.approx(0.75, rel=1e-4)

@@ -72,7 +72,8 @@ def test_the_size_of_a_sampled_model_does_not_grow_with_the_grid():
     points = []
     for grid in (200, 5000):
         with qbhpc.builtin_model("radiation", grid=grid) as system:
-            rom = qbhpc.balanced_truncation(system, 6, inputs=["0.15*(1+sin(1.5*t))"], t_end=10).rom
+            # The sampling follows the bases to 1e-8, their errors included, so rough ones take a few more points.
+            rom = qbhpc.balanced_truncation(system, 6, accuracy=1e-6, inputs=["0.15*(1+sin(1.5*t))"], t_end=10).rom
         points.append(rom.terms[0].F.shape[1])
     assert points[1] <= points[0] + 3 < 40
 
