@@ -13,7 +13,7 @@ import scipy.linalg as la
 
 from qbhpc.linalg import kernels
 from qbhpc.linalg.layout import RowLayout
-from qbhpc.linalg.tall import Tall, random_mixtures, row_squares
+from qbhpc.linalg.tall import Tall, random_mixtures, row_blocks, row_squares
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.collective import maximum, on_root, total, total_on_root
 from qbhpc.runtime.errors import NumericalError
@@ -186,7 +186,10 @@ class Factor(Tall):
         """Like `add`, for a block of which many columns are too small to be worth compressing."""
         with timed("dense"):
             self.squares += row_squares(block)
-            sizes = np.sqrt(total(self.layout.comm, np.einsum("i,ij,ij->j", self.scale() ** -2, block, block)))
+            weights, sizes = self.scale() ** -2, np.zeros(block.shape[1])
+            for rows in row_blocks(len(block), 4 * block.shape[1]):
+                sizes += weights[rows] @ np.square(block[rows])
+            sizes = np.sqrt(total(self.layout.comm, sizes))
             order = np.argsort(sizes)
             tail = np.sqrt(np.cumsum(sizes[order] ** 2))
             self.dropped = max(self.dropped, tail[tail <= self.tolerance / 2].max(initial=0.0))

@@ -2,7 +2,6 @@
 #include "kernels.h"
 
 enum {
-    AHEAD = 2,   /* rows by which prefetching leads */
     TILE = 16,   /* columns of V in one tile, so that its sums stay in registers */
     GROUPS = 32, /* distinct i in one pass, so that their partial sums stay in L1 */
     BANDS = 5    /* nonzeros in a column of the sketching matrix, the check's included */
@@ -98,11 +97,6 @@ EXPORT KERNEL_CLONES void sparse_rows(int64_t local, const int64_t *starts, cons
                                       const double *ghosts, int64_t ldg, double *out)
 {
     for (int64_t row = 0; row < local; row++, out += nv) {
-        /* A mesh's own numbering often scatters the neighbours. */
-        if (row + AHEAD < local && nv >= LINE)
-            for (int64_t e = starts[row + AHEAD]; e < starts[row + AHEAD + 1]; e++)
-                for (int64_t b = 0; b < nv; b += LINE)
-                    __builtin_prefetch(b + (columns[e] < local ? X + columns[e] * ldx : ghosts + (columns[e] - local) * ldg));
 #define TILE_AT(b, width) \
     sparse_tile(starts[row], starts[row + 1], columns, values, X + b, ldx, local, ghosts + b, ldg, out + b, width)
         FOR_EACH_TILE(nv)

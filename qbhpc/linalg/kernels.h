@@ -8,8 +8,6 @@
 #define EXPORT __attribute__((visibility("default")))
 #define INLINE static inline __attribute__((always_inline))
 
-enum { LINE = 8 /* numbers in a cache line */ };
-
 /* The widest vector that all recent processors keep in one register. Left to itself, the compiler keeps a tile of
  * sums in memory or gathers it, which is two to three times slower. */
 enum { QUAD = 4 };

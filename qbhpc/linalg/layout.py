@@ -27,7 +27,7 @@ def exchange(comm: MPI.Comm, send: Array, send_counts: Any, receive_counts: Any)
     width = int(np.prod(send.shape[1:]))
     send_counts, receive_counts = np.asarray(send_counts), np.asarray(receive_counts)
     received = np.empty((int(receive_counts.sum()), *send.shape[1:]), dtype=send.dtype)
-    leaving = np.delete(send_counts, comm.rank)
+    leaving = send_counts[np.arange(comm.size) != comm.rank]
     with timed("communication"):
         count(messages=int(np.count_nonzero(leaving)), sent_bytes=leaving.sum() * width * send.itemsize)
         comm.Alltoallv([send.reshape(-1), send_counts * width], [received.reshape(-1), receive_counts * width])

@@ -11,6 +11,7 @@ enum {
     WIDEST = 48,      /* columns in a supernode, so that its diagonal block stays in L1 */
     TILE_ROWS = 4,    /* a tile of an update, whose sums stay in registers */
     TILE_COLUMNS = 16,
+    LINE = 8,         /* numbers in a cache line */
     AHEAD = 2048,     /* numbers by which prefetching leads */
     SWEEP = 32        /* rows of a panel that back substitution takes at a time, so that they stay in L1 */
 };

@@ -104,14 +104,14 @@ class Tall:
 
     def times(self, small: Array, into: Array | None = None) -> Array:
         """This rank's rows of the product with a width × k matrix. A contiguous block `into` has it added."""
-        result = np.zeros((self.layout.local, small.shape[1])) if into is None else into
+        result = (np.empty if self.blocks else np.zeros)((self.layout.local, small.shape[1])) if into is None else into
         with timed("dense"):
             count(dense_flops=2 * self.layout.local * small.size)
             parts = [(np.ascontiguousarray(small[span]).T, block) for span, block in self.spans()]
             for rows in self._strips(small.shape[1]):
                 target = result[rows].T
-                for part, block in parts:
-                    dgemm(1.0, part, block[rows].T, 1.0, target, overwrite_c=True)
+                for k, (part, block) in enumerate(parts):
+                    dgemm(1.0, part, block[rows].T, float(k > 0 or into is not None), target, overwrite_c=True)
         return result
 
     def rotate(self, small: Array, lost: Array | None = None) -> None:

@@ -47,15 +47,8 @@ class Rounds:
         spaces = list(dict.fromkeys(equation.space for equation in self.equations))
         before = sum(space.dimension for space in spaces)
         for space in spaces:
-            space.extend(
-                np.hstack(
-                    [
-                        p.columns.compress(p.useful, axis=1)
-                        for eq, p in zip(self.equations, probes, strict=True)
-                        if eq.space is space
-                    ]
-                )
-            )
+            own = [result for equation, result in zip(self.equations, probes, strict=True) if equation.space is space]
+            space.extend(np.hstack([result.columns.compress(result.useful, axis=1) for result in own]))
         dimension, earlier = sum(space.dimension for space in spaces), self._errors[:-_PATIENCE]
         if dimension == before or (earlier and min(self._errors[-_PATIENCE:]) >= earlier[-1] / 2):
             raise Unsuitable("the space stalls short of the accuracy")

@@ -39,21 +39,24 @@ def command_line(name, *arguments, ranks=1, root=ROOT):
     return [str(root / "scripts" / "run"), "-n", str(ranks), name, *map(str, arguments)]
 
 
-def run_command(name, *arguments, ranks=1, root=ROOT):
+def run_command(name, *arguments, ranks=1, root=ROOT, limit=None):
     # Given explicitly, the environment lacks what an MPI in this process would add, and mpiexec trip over.
     line, env = command_line(name, *arguments, ranks=ranks, root=root), dict(os.environ)
+    line = line if limit is None else ["timeout", str(limit), *line]
     # Python looks for the package in the working directory first.
     result = subprocess.run(line, env=env, cwd=root, capture_output=True, text=True)
+    if limit is not None and result.returncode == 124:
+        raise TimeoutError
     if result.returncode:
         sys.exit(f"{name} {' '.join(map(str, arguments))} ended with status {result.returncode}:\n{result.stderr}")
 
 
-def reduce(*arguments, ranks=1, output=None, root=ROOT):
+def reduce(*arguments, ranks=1, output=None, **how):
     with tempfile.TemporaryDirectory() as folder:
         report = Path(folder, "report.json")
         start = time.perf_counter()
         run_command(
-            "reduce", *arguments, "--report", report, "--output", output or f"{folder}/rom.npz", ranks=ranks, root=root
+            "reduce", *arguments, "--report", report, "--output", output or f"{folder}/rom.npz", ranks=ranks, **how
         )
         return Run(time.perf_counter() - start, json.loads(report.read_text()))
 

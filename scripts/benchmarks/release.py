@@ -13,6 +13,8 @@ import scipy.sparse as sp
 from harness import ROOT, burgers, choose, data_folder, disagreement, header, keep, median_run, reduce, row, run_command
 
 RELEASE = "4497d5b"
+# A long run of the release is stopped at this many times today's.
+PATIENCE = 5
 DRIFT = (0.6, 0.3)
 PUBLIC = (
     *("fhn-1536", "rail/bilinear-371", "rail/rail_371.mat", "rail/rail_1357.mat"),
@@ -29,14 +31,32 @@ def released():
     return root
 
 
+def cost(run):
+    return f"{run.seconds:.1f} s, {run.memory:,.0f} MB, {run.report['counts']['solves']:,}"
+
+
 def compare(name, *arguments, repeats=1):
     """In turn, so that a noisy spell falls on both."""
-    roots = released(), ROOT
-    pairs = [[reduce(*arguments, ranks=2, root=root) for root in roots] for _ in range(repeats)]
-    old, new = map(median_run, zip(*pairs, strict=True))
-    costs = [f"{run.seconds:.1f} s, {run.memory:,.0f} MB, {run.report['counts']['solves']:,}" for run in (old, new)]
+    root, news, olds = released(), [], []
+    for _ in range(repeats):
+        news.append(new := reduce(*arguments, ranks=2))
+        limit = max(PATIENCE * new.seconds, 120)
+        try:
+            olds.append(reduce(*arguments, ranks=2, root=root, limit=limit))
+        except TimeoutError:
+            row(
+                name,
+                new.report["lyapunov"]["solver"],
+                f"stopped after {limit:.0f} s",
+                cost(new),
+                f"over {PATIENCE} ×",
+                "",
+            )
+            return new
+    old, new = median_run(olds), median_run(news)
     difference = disagreement(new.sigma, old.sigma, min(run.report["trusted_singular_values"] for run in (old, new)))
-    row(name, new.report["lyapunov"]["solver"], *costs, f"{old.seconds / new.seconds:.1f} ×", f"{difference:.0e}")
+    ratio = f"{old.seconds / new.seconds:.1f} ×"
+    row(name, new.report["lyapunov"]["solver"], cost(old), cost(new), ratio, f"{difference:.0e}")
     return new
 
 

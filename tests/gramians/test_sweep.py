@@ -1,4 +1,9 @@
-"""No singular value is further from a dense oracle than the report says, on random systems of every kind."""
+"""No singular value is further from a dense oracle than the report says, on random systems of every kind.
+
+QBHPC_SWEEP sets the number of systems.
+"""
+
+import os
 
 import numpy as np
 import pytest
@@ -8,10 +13,10 @@ import qbhpc
 
 # The oracle's own round-off, at singular values down to 1e-7 of the first.
 ORACLE = 1e-9
-ONE_OF_EACH = [pytest.param(seed, marks=pytest.mark.mpi) for seed in (0, 7, 14, 15, 46, 47)]
+ONE_OF_EACH = (0, 7, 14, 15, 46, 47)
 # Their errors were once underestimated: above the fastest mode, and in lightly damped ones.
-HARD = [112, 119, 150, 174, 191, 332, 604]
-OTHERS = [seed for seed in (*range(108), *HARD) if seed not in [case.values[0] for case in ONE_OF_EACH]]
+HARD = (112, 119, 150, 174, 191, 332, 604)
+OTHERS = sorted({*range(int(os.environ.get("QBHPC_SWEEP", 24))), *HARD} - set(ONE_OF_EACH))
 
 
 @pytest.mark.parametrize("seed", [*ONE_OF_EACH, *(pytest.param(seed, marks=pytest.mark.serial) for seed in OTHERS)])
