@@ -71,7 +71,13 @@ def add_method_arguments(parser: argparse.ArgumentParser) -> None:
         "larger is faster (default: %(default)g)",
         default=DEFAULT_ACCURACY,
     )
-    add("--max-steps", int, "K", "ADI's step limit (default: %(default)d)", default=DEFAULT_MAX_STEPS)
+    add(
+        "--max-steps",
+        int,
+        "K",
+        "the most shifts applied to one equation (default: %(default)d)",
+        default=DEFAULT_MAX_STEPS,
+    )
     add(
         "--max-iterations",
         int,

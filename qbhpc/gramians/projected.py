@@ -152,10 +152,10 @@ class Projected:
         return self.tolerances != before
 
     def weigh(self, scaling: float) -> None:
+        """The source of degree k enters with γ^(k − 1)."""
+        degrees = np.array([1, *(self._degrees if self._sources else ())])
         for equation in self.equations:
-            equation.weights = (
-                np.float64(scaling) ** np.array([0, *np.subtract(self._degrees, 1)])[: len(equation.weights)]
-            )
+            equation.weights = np.float64(scaling) ** (degrees - 1)
 
     def balancing(self, scaling: float) -> ProjectedHankel:
         self.weigh(scaling)
@@ -164,10 +164,9 @@ class Projected:
     def parts(self, scaling: float) -> tuple[list[Part], list[Part]]:
         """P and Q as one term each. What they lack is known only for the singular values of a goal."""
         self.weigh(scaling)
-        parts = []
-        for equation, L in zip(self.equations, small_factors(self.equations), strict=True):
-            parts.append([Part(Factor.of(self.system.layout, equation.principal(L).columns), 0.0)])
-        return parts[0], parts[1]
+        sides = zip(self.equations, small_factors(self.equations), strict=True)
+        P, Q = (Part(Factor.of(self.system.layout, equation.principal(L).columns), 0.0) for equation, L in sides)
+        return [P], [Q]
 
     def summary(self) -> dict[str, Any]:
         """The equations of all degrees are solved as one, so they have the same entry."""
@@ -196,9 +195,8 @@ class Projected:
         for kind in ("inherited", "lost"):
             for side, equation in enumerate(self.equations):
                 weighted = zip(equation.weights[1:], self._sources[side::2], strict=True)
-                tasks.append(
-                    (equation, equation.projected(np.hstack([w * getattr(source, kind) for w, source in weighted])))
-                )
+                samples = np.hstack([weight * getattr(source, kind) for weight, source in weighted])
+                tasks.append((equation, equation.projected(samples)))
         seen = [hankel.seen(L, k % 2, level) for k, L in enumerate(factors_for(tasks))]
         inherited, lost = seen[0] + seen[1], _SAMPLE_SAFETY * (seen[2] ** 2 + seen[3] ** 2) / 2
         # Values that are not watched need only stay below the last one.

@@ -19,7 +19,7 @@ from qbhpc.systems.full import FullSystem
 # What the first stage lacks passes through H or G, which may differentiate it, so it is this much more exact.
 FIRST_STAGE_MARGIN = 30
 # Columns of Z within this factor in size are paired with the same columns of the other factor.
-_STAIR = 4.0
+_STAIR = 3.0
 # Relative to the factors: far above round-off, and small enough for the sources to change linearly.
 _DIFFERENCE_STEP = 1e-3
 

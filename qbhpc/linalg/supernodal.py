@@ -1,7 +1,7 @@
 """Sparse L D U factorisation without pivoting, whose solves take many columns in one sweep. Nothing here communicates.
 
 The factorisations that PETSc offers solve a block no faster than its columns one by one, on the meshes of PDEs, and
-repeat an analysis for every shift that costs more than this whole factorisation. See supernodal.c.
+take two to eight times as long to set up. See supernodal.c.
 """
 
 import numpy as np

@@ -78,10 +78,8 @@ def solve_factors(equations: Sequence[Galerkin], setting: Setting, tolerance: fl
     """Grow the spaces until each factor is within `tolerance`, relative to its norm. Collective."""
     rounds, errors = Rounds(equations, setting), [max(equation.error for equation in equations)]
     while True:
-        factors, probes = (
-            small_factors(equations),
-            rounds.probe([Inputs()] * len(equations), _POLLUTION / max(*errors, _POLLUTION)),
-        )
+        factors = small_factors(equations)
+        probes = rounds.probe([Inputs()] * len(equations), roughest=_POLLUTION / max(*errors, _POLLUTION))
         lacking = [result.energies.sum() ** 0.5 for result in probes]
         errors = [size and size / np.hypot(size, np.linalg.norm(L)) for size, L in zip(lacking, factors, strict=True)]
         if max(errors) <= tolerance:

@@ -20,7 +20,7 @@ from qbhpc.runtime.monitor import timed
 from qbhpc.solvers.dissipative import Unsuitable
 from qbhpc.solvers.spectrum import Spectrum
 
-# The largest ratio of neighbouring poles. At 6 Burgers needs as many solves, and half as many factorisations again.
+# The largest ratio of neighbouring poles. Closer ones cost more factorisations, and save few solves.
 _BAND_RATIO = 30.0
 # The fastest modes are hardly excited or seen, so the last pole is this far below them.
 _LAST_POLE = 0.25

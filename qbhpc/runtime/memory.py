@@ -1,5 +1,6 @@
 """How much memory this process uses, and how much it may."""
 
+import ctypes
 import os
 import resource
 import sys
@@ -7,6 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from mpi4py import MPI
+
+_WORTH_RETURNING = 1 << 29
 
 
 def peak_memory() -> int:
@@ -19,6 +22,13 @@ def resident_memory() -> int:
     with suppress(OSError), open("/proc/self/statm") as file:
         return int(file.read().split()[1]) * resource.getpagesize()
     return peak_memory()
+
+
+def return_free_memory() -> None:
+    """glibc keeps freed arrays of under 32 MB, and larger ones never reuse that room."""
+    if resident_memory() > _WORTH_RETURNING:
+        with suppress(AttributeError):
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def memory_per_rank(comm: MPI.Comm) -> int:

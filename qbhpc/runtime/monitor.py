@@ -13,7 +13,7 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from qbhpc.runtime.memory import peak_memory, resident_memory
+from qbhpc.runtime.memory import peak_memory, resident_memory, return_free_memory
 from qbhpc.runtime.threads import one_thread
 
 log = logging.getLogger("qbhpc")
@@ -94,6 +94,7 @@ def phase(name: str) -> Iterator[None]:
         monitor.announced = name
         _announce(name)
     event = PETSc.Log.Event("QB" + name.title().replace(" ", "").replace("-", ""))
+    return_free_memory()
     start, peak_before = time.perf_counter(), peak_memory()
     monitor.largest_seen = resident_memory()
     event.begin()

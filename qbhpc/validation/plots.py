@@ -35,7 +35,7 @@ def check_plot_path(path: str | Path | None) -> None:
 
 
 def plot_reduction(result: "Reduction", path: str | Path | None = None) -> Any:
-    """The singular values with the cut, ADI's convergence, and any validation. Not collective: call it on one rank.
+    """The singular values with the cut, the Gramians' convergence, and any validation. Not collective: call it on one rank.
 
     Returns the matplotlib Figure, and saves it if there is a `path`.
     """
@@ -131,7 +131,7 @@ def _convergence(axes: Any, histories: dict[str, list[dict[str, float]]]) -> Non
     for name, history in histories.items():
         steps, residuals = ([cycle[key] for cycle in history] for key in ("steps", "residual"))
         axes.semilogy([0, *steps], np.maximum([1.0, *residuals], 1e-40), ".-", label=name)
-    axes.set(title="ADI convergence", xlabel="step", ylabel="relative residual")
+    axes.set(title="Convergence of the Gramians", xlabel="step", ylabel="relative residual")
     _whole_ticks(axes)
     axes.legend()
 

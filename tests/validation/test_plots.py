@@ -21,7 +21,7 @@ def test_a_reduction_shows_its_singular_values_the_cut_and_each_equations_residu
     kept, cut, line = axes["Singular values"].lines
     assert_allclose([*kept.get_ydata(), *cut.get_ydata()], result.singular_values / result.singular_values[0])
     assert (len(kept.get_ydata()), line.get_xdata()[0]) == (4, 4.5)
-    assert [line.get_label() for line in axes["ADI convergence"].lines] == ["P1", "Q1", "P2", "Q2"]
+    assert [line.get_label() for line in axes["Convergence of the Gramians"].lines] == ["P1", "Q1", "P2", "Q2"]
     assert "<svg" in (tmp_path / "plot.svg").read_text()
 
 
