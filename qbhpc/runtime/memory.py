@@ -9,7 +9,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-_WORTH_RETURNING = 1 << 29
+_WORTH_RETURNING = 1 << 31
 
 
 def peak_memory() -> int:

@@ -19,6 +19,8 @@ from qbhpc.runtime.threads import one_thread
 log = logging.getLogger("qbhpc")
 # In seconds. Reading the resident memory takes longer than a small product.
 _SAMPLE_INTERVAL = 0.02
+# Memory that has been returned must be faulted in again, so that is done more rarely.
+_RETURN_INTERVAL = 0.5
 
 
 class Monitor:
@@ -27,7 +29,7 @@ class Monitor:
     def __init__(self, comm: MPI.Comm) -> None:
         self.comm = comm
         self.warnings: list[str] = []
-        self.started = self.clock = self.next_sample = time.perf_counter()
+        self.started = self.clock = self.next_sample = self.next_return = time.perf_counter()
         self.idle_memory = self.largest_seen = resident_memory()
         self.phases: dict[str, dict[str, float]] = {}
         self.announced, self.activities = "", ["other"]
@@ -94,7 +96,6 @@ def phase(name: str) -> Iterator[None]:
         monitor.announced = name
         _announce(name)
     event = PETSc.Log.Event("QB" + name.title().replace(" ", "").replace("-", ""))
-    return_free_memory()
     start, peak_before = time.perf_counter(), peak_memory()
     monitor.largest_seen = resident_memory()
     event.begin()
@@ -126,6 +127,9 @@ def timed(activity: str) -> Iterator[None]:
         if activity in ("dense", "solves", "hessian") and monitor.clock > monitor.next_sample:
             monitor.largest_seen = max(monitor.largest_seen, resident_memory())
             monitor.next_sample = monitor.clock + _SAMPLE_INTERVAL
+        if monitor.clock > monitor.next_return:
+            return_free_memory()
+            monitor.next_return = monitor.clock + _RETURN_INTERVAL
 
 
 def count(**amounts: float) -> None:

@@ -35,7 +35,7 @@ def check_plot_path(path: str | Path | None) -> None:
 
 
 def plot_reduction(result: "Reduction", path: str | Path | None = None) -> Any:
-    """The singular values with the cut, the Gramians' convergence, and any validation. Not collective: call it on one rank.
+    """The singular values with the cut, the Gramians' convergence, and any validation. Call it on one rank.
 
     Returns the matplotlib Figure, and saves it if there is a `path`.
     """

@@ -65,7 +65,7 @@ if __name__ == "__main__":
     print("\nCounted:", ", ".join(f"{name} {amount:.3g}" for name, amount in largest["report"]["counts"].items()))
     bare = sum(largest["report"]["activity_seconds"][name] for name in ("factorisations", "solves"))
     print(
-        f"The whole process takes {largest['seconds'] / bare:.1f} times the {bare:.0f} s of its factorisations and solves."
+        f"The process takes {largest['seconds'] / bare:.1f} times the {bare:.0f} s of its factorisations and solves."
     )
     header("Ranks", *model(largest["report"], 64), "Total")
     for count in (64, 256, 1024):
