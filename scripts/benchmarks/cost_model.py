@@ -64,9 +64,7 @@ if __name__ == "__main__":
     largest = kept("size-1000") or sys.exit("Run scaling.py sizes first.")
     print("\nCounted:", ", ".join(f"{name} {amount:.3g}" for name, amount in largest["report"]["counts"].items()))
     bare = sum(largest["report"]["activity_seconds"][name] for name in ("factorisations", "solves"))
-    print(
-        f"The process takes {largest['seconds'] / bare:.1f} times the {bare:.0f} s of its factorisations and solves."
-    )
+    print(f"The process takes {largest['seconds'] / bare:.1f} times the {bare:.0f} s of its factorisations and solves.")
     header("Ranks", *model(largest["report"], 64), "Total")
     for count in (64, 256, 1024):
         parts = model(largest["report"], count).values()

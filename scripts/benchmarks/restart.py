@@ -47,7 +47,7 @@ def kills():
     row(len(differences), resumed, f"{max(differences):.0e}")
 
 
-def resume(intervals=(2, 4)):
+def resume(intervals=(0.5, 1)):
     header("Interval", "Whole run", "Killed after", "Rest of the run", "Share of a run")
     for interval in intervals:
         with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
@@ -83,6 +83,7 @@ def failures():
                 "--checkpoint",
                 "c",
             ]
+            job += ["--lyapunov", "adi"] * (phase == "pilot")
             line = ["bash", "-c", '. "$0" && exec mpiexec -n 3 "$@"', ROOT / "scripts/mpi-environment", *job]
             start = time.perf_counter()
             result = subprocess.run(list(map(str, line)), cwd=folder, capture_output=True, text=True, timeout=60)
