@@ -22,6 +22,8 @@ from qbhpc.systems.full import FullSystem
 # The relative error allowed in the first step, which changes the Gramians by far more.
 _FIRST_ALLOWED = 1e-2
 _LEAST_ALLOWED = 1e-13
+# Times √accuracy. Lifted models need finer ones, and then a space of ten times the rank that ADI's scaled rows give.
+_FINEST_CUTOFF = 1e-5
 # Of that error, for the factors and for the products that the sources leave out, which count squared.
 _SHARE_FOR_GRAMIANS = 0.03
 
@@ -61,6 +63,8 @@ class ProjectionSteps:
         assessment = self._projected.solve(replace(goal, accuracy=self._allowed))
         # Known only now, and needed at once: the next step's sources inherit the error of this step's factors.
         self._projected.tighten(assessment.targets)
+        if self._projected.tolerances.cutoff < _FINEST_CUTOFF * goal.accuracy**0.5:
+            raise Unsuitable("the full Gramians' rows differ so much in size that ADI is faster")
         self._latest = self._solve_factors(goal)
         return replace(assessment, accuracy=goal.accuracy)
 

@@ -116,3 +116,11 @@ def test_a_product_that_is_small_only_in_its_units_is_not_left_out():
     H[2, 4] = 3e15
     with qbhpc.QBSystem(A=-np.eye(3), H=H, B=B, C=C) as system:
         assert qbhpc.balanced_truncation(system, 1).singular_values[0] == pytest.approx(0.75, rel=1e-4)
+
+
+@pytest.mark.serial
+def test_adi_takes_over_the_full_gramians_of_a_lifted_model():
+    with qbhpc.builtin_model("chafee-infante", grid=100) as system:
+        auto, adi = (qbhpc.full_gramians(system, order=14, scaling=1e-3, solver=options) for options in (None, ADI))
+    assert auto.report["lyapunov"]["solver"] == "adi"
+    assert_allclose(auto.singular_values[:14], adi.singular_values[:14], rtol=1e-6)
