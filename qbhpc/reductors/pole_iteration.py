@@ -32,8 +32,9 @@ from qbhpc.solvers.spectrum import unstable
 from qbhpc.systems.assembly import assemble
 from qbhpc.systems.full import FullSystem
 
-# Of the singular values behind the first model, which is only a guess.
-START_ACCURACY = 1e-2
+# Of the singular values behind the first model. Its bases have half as many digits, and from a rougher guess a slow
+# iteration can miss its fixed point.
+START_ACCURACY = 1e-4
 _PATIENCE = 8
 _LEAST_SHARE = 0.25
 
