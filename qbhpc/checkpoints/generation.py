@@ -41,6 +41,17 @@ def _mapped(tree: Any, leaf: Callable[[Any], Any]) -> Any:
     return leaf(tree)
 
 
+def with_rows(state: Any, count: int) -> Any:
+    """With so many rows in each array. Those of a constraint's multipliers come last, hold zeros and are not stored."""
+
+    def fitted(value: Any) -> Any:
+        if not isinstance(value, np.ndarray) or not value.ndim or len(value) == count:
+            return value
+        return value[:count] if len(value) > count else np.pad(value, [(0, count - len(value)), (0, 0)][: value.ndim])
+
+    return _mapped(state, fitted)
+
+
 def _checksum(body: Any) -> int:
     return zlib.crc32(json.dumps(body, sort_keys=True).encode())
 

@@ -11,6 +11,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, Protocol
 
+from qbhpc.checkpoints.generation import with_rows
 from qbhpc.checkpoints.limits import DEFAULT_INTERVAL
 from qbhpc.checkpoints.store import LEFT_INTACT, Store
 from qbhpc.runtime.checks import check_number
@@ -19,7 +20,7 @@ from qbhpc.runtime.errors import InputError, Stopped
 from qbhpc.runtime.monitor import monitored, phase, warn
 from qbhpc.runtime.signals import catching_stop_signals, stop_signal
 from qbhpc.systems.full import FullSystem
-from qbhpc.systems.qbsystem import QBSystem, unwrap
+from qbhpc.systems.qbsystem import QBSystem, as_given
 
 _CARRY_ON, _SAVE, _TIME_LIMIT, _SIGNAL = range(4)
 
@@ -52,14 +53,14 @@ class _Session:
                 if entry["options"].get(key) != value:
                     made = f"was made with {key} {entry['options'].get(key)}, not {value}"
                     raise InputError(f"the checkpoint in {self.store.directory} {made}. {LEFT_INTACT}")
-            item.restore(entry["state"])
+            item.restore(with_rows(entry["state"], system.layout.local))
         self.loaded.pop(name, None)
         self.tracked[name] = (item, options)
 
     def entries(self) -> dict[str, Any]:
         """What this run has no use for is kept for the run that has."""
         own = {name: {"options": options, "state": item.saved()} for name, (item, options) in self.tracked.items()}
-        return {**self.loaded, **own}
+        return {**self.loaded, **with_rows(own, self.system.layout.local)}
 
     def pause(self, due: bool) -> None:
         now = time.monotonic()
@@ -115,7 +116,7 @@ def checkpointing(
         SIGTERM and SIGUSR1 have the same effect.
     """
     global _session
-    full = unwrap(system)
+    full = as_given(system)
     check_number("the checkpoint interval", interval, 0)
     if time_limit is not None:
         check_number("the time limit", time_limit, 0)

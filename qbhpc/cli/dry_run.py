@@ -34,7 +34,8 @@ def dry_run(system: FullSystem, options: argparse.Namespace, signals: dict[str, 
             _for_gramians(system, options, idle) if method == "bt" else _for_trajectories(experiments, idle)
         )
     lines = [
-        f"{system.name}: {system.n:,} states, {system.inputs} input(s), {system.outputs} output(s). No fault found.",
+        f"{system.name}: {system.given.n:,} states, {system.inputs} input(s), {system.outputs} output(s). "
+        "No fault found.",
         *describe_system(sizes_of(system)),
         *solves,
         f"  memory a rank      for --method {method}; rough, so ask for twice as much",

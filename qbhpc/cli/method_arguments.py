@@ -136,10 +136,10 @@ def check_method_arguments(options: argparse.Namespace) -> None:
 def run_method(system: "QBSystem", options: argparse.Namespace, **signals: Any) -> "Reduction":
     """`signals` are the library call's arguments that give inputs. Collective."""
     if options.h2_error:
-        from qbhpc.systems.qbsystem import unwrap
+        from qbhpc.systems.qbsystem import ordinary
         from qbhpc.validation.h2 import require_quadratic_bilinear
 
-        require_quadratic_bilinear(unwrap(system))
+        require_quadratic_bilinear(ordinary(system, "the H2 norm"))
     conditions = _conditions(system, options) if options.conditions else {}
     return _with_h2_error(system, _extended(_reduce(system, options, signals), conditions), options)
 
@@ -149,14 +149,14 @@ def _with_h2_error(system: "QBSystem", result: "Reduction", options: argparse.Na
     if not options.h2_error:
         return result
     from qbhpc.runtime.monitor import monitored, warn
-    from qbhpc.systems.qbsystem import unwrap
+    from qbhpc.systems.qbsystem import ordinary
     from qbhpc.validation.h2 import measure
 
     h2 = None
     with monitored(system.comm) as monitor:
         try:
             arguments = options.shift, _scaling(options), options.max_steps, solver_options(options)
-            figures = measure(unwrap(system), result.rom, *arguments)
+            figures = measure(ordinary(system, "the H2 norm"), result.rom, *arguments)
         except NumericalError as error:
             # The reduced model is still worth writing.
             warn(f"there is no truncated H2 error: {error}")

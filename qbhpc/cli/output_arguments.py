@@ -55,7 +55,7 @@ def write_outputs(options: argparse.Namespace, system: "QBSystem", result: "Redu
     if options.report is not None:
         on_root(system.comm, _write_report, result, options.report)
     if options.bases is not None:
-        save_bases(system.comm, result.V, result.W, options.bases, result.x0)
+        save_bases(system.comm, result.V, result.W, options.bases, result.x0, result.U)
 
 
 def _write_report(result: "Reduction", path: str) -> None:

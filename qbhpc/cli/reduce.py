@@ -10,7 +10,7 @@ from qbhpc.cli.method_arguments import add_method_arguments, check_method_argume
 from qbhpc.cli.output_arguments import add_output_arguments, check_outputs, write_outputs
 from qbhpc.cli.parsing import Parser
 from qbhpc.cli.progress import say
-from qbhpc.cli.solver_arguments import add_solver_arguments
+from qbhpc.cli.solver_arguments import add_solver_arguments, solver_options
 from qbhpc.cli.summary import summarise
 from qbhpc.cli.system_arguments import add_system_arguments, names_a_system, open_system
 from qbhpc.cli.validation_arguments import (
@@ -58,7 +58,7 @@ def run(options: argparse.Namespace) -> None:
             from qbhpc.cli.dry_run import dry_run
             from qbhpc.systems.qbsystem import unwrap
 
-            text = dry_run(unwrap(system), options, signal_arguments(system, options))
+            text = dry_run(unwrap(system, solver_options(options)), options, signal_arguments(system, options))
             return say(text) if speaks else None
         try:
             with checkpoints(options, system):

@@ -59,6 +59,7 @@ class _Job:
     rom: ReducedModel | None = None
     basis: Array | None = None
     x0: Array | float = 0.0
+    U: Array | None = None
     states: int = 0
     reduced: Trajectory | None = None
     full: Trajectory | None = None
@@ -72,9 +73,10 @@ def run(options: argparse.Namespace) -> None:
     if names_a_system(options):
         _run_with_system(options)
         return
-    if options.grid is not None or options.dim is not None or options.map or options.term or options.steady is not None:
+    if any(getattr(options, name) is not None for name in ("grid", "dim", "reynolds", "map", "term", "steady")):
         raise InputError(
-            "--grid, --dim, --map, --term and --steady describe a full system. Name one with --model or --against."
+            "--grid, --dim, --reynolds, --map, --term and --steady describe a full system. "
+            "Name one with --model or --against."
         )
     job = _read(options)
     assert job.rom is not None
@@ -97,14 +99,15 @@ def _run_with_system(options: argparse.Namespace) -> None:
     together = partial(collectively, comm)
     with together():
         job = _read(options) if comm.rank == 0 else _Job()
-    with monitored(comm), unwrap(open_system(options)) as system:
-        y0 = system.y0
+    with monitored(comm), open_system(options) as opened:
+        full = unwrap(opened, solver)
+        system, y0 = full.given, full.y0
         with together():
             _check_match(options, job, system, y0)
             schedule = _schedule(options, system.inputs, options.model)
             _simulate_reduced(options, job, schedule)
         job.states = system.n
-        job.full = run_system(system, schedule, options.rtol, solver, bool(options.states or options.bases))
+        job.full = run_system(full, schedule, options.rtol, solver, bool(options.states or options.bases))
         if options.bases is not None:
             job.state_error = _state_error(job, _gathered(system, job.full))
         _write_states(options, job, system, together)
@@ -115,7 +118,7 @@ def _run_with_system(options: argparse.Namespace) -> None:
 
 def _read(options: argparse.Namespace) -> _Job:
     """Check the arguments, and read the reduced model and its basis."""
-    from qbhpc.io.bases import load_bases, load_initial_state
+    from qbhpc.io.bases import load_bases, load_offsets
     from qbhpc.io.rom import load_rom
 
     check_input_arguments(options)
@@ -135,7 +138,7 @@ def _read(options: argparse.Namespace) -> _Job:
                 "Use the bases that were written with it."
             )
         job.states = len(job.basis)
-        job.x0 = load_initial_state(options.bases, job.states)
+        job.x0, job.U = load_offsets(options.bases, job.states, job.rom.inputs)
     return job
 
 
@@ -216,7 +219,8 @@ def _gathered(system: "FullSystem", full: Trajectory) -> Iterator[Array]:
 
 def _reconstructed(job: _Job) -> Iterator[Array]:
     assert job.basis is not None and job.reduced is not None and job.reduced.x is not None
-    return (job.x0 + change for change in map(job.basis.dot, job.reduced.x))
+    basis, U = job.basis, job.U
+    return (job.x0 + basis @ z + (0 if U is None else U @ u) for z, u in zip(job.reduced.x, job.reduced.u, strict=True))
 
 
 def _state_error(job: _Job, states: Iterator[Array]) -> float | None:

@@ -44,6 +44,10 @@ def summarise(report: dict[str, Any], output: str) -> str:
 def describe_system(system: dict[str, Any]) -> list[str]:
     """What a system has beyond its matrices, from the report's entry on it."""
     lines = [f"  term               {term}" for term in system["terms"]]
+    if algebraic := system.get("algebraic"):
+        pins = len(algebraic["taken_as_zero"])
+        counts = f"{algebraic['equations']:,} equation(s), {algebraic['multipliers']:,} multiplier(s)"
+        lines.append(f"  algebraic          {counts}" + f"; {pins} more left out as redundant" * bool(pins))
     if "steady" in system:
         verdict = {True: "stable", False: "NOT STABLE", None: "stability not determined"}[system["steady"]["stable"]]
         lines.append(f"  steady state       relative residual {system['steady']['residual']:.1e} ({verdict})")

@@ -57,7 +57,7 @@ def add_system_arguments(parser: argparse.ArgumentParser, flag: str | None = Non
         group.add_argument("system", metavar="INPUT", nargs="?", action=_InputAction, help=text)
     else:
         group.add_argument(flag, dest="system", metavar="INPUT", help=text)
-    text = "which of the file's variables are which parts: E=M C=Cv 'A=-(A+L1)' B=B.T x0=T0 H=none"
+    text = "which of the file's variables are which parts: E=M C=Cv 'A=-(A+L1)' B=B.T x0=T0 H=none J=J g=g Cp=Cp"
     group.add_argument("--map", nargs="+", action=_MapAction, metavar="PART=EXPR", help=text)
     text = "add to the right-hand side, as in NumPy with the file's variables: '-x**3', 'F@exp(S@x)'. May be repeated"
     group.add_argument("--term", action="append", metavar="FORMULA", help=text)
@@ -69,7 +69,8 @@ def add_system_arguments(parser: argparse.ArgumentParser, flag: str | None = Non
         group.add_argument("--partition", choices=("auto", "always", "never"), metavar="WHEN", help=text)
     group.add_argument("--model", choices=list(MODELS), metavar="NAME", help="built in: " + ", ".join(MODELS))
     group.add_argument("--grid", type=int, metavar="K", help="the model's points on an axis")
-    group.add_argument("--dim", type=int, metavar="D", help="the dimension of burgers: 1, 2 (default) or 3")
+    group.add_argument("--dim", type=int, metavar="D", help="of burgers (1, 2 or 3) and cavity (2 or 3); default: 2")
+    group.add_argument("--reynolds", type=float, metavar="RE", help="the cavity's Reynolds number (default: 100)")
 
 
 def names_a_system(options: argparse.Namespace) -> bool:
@@ -103,9 +104,13 @@ def _as_given(options: argparse.Namespace) -> "QBSystem":
         refusal = "--map belongs to a system read from a file, apart from x0=NUMBER. Name the file."
         x0 = uniform_x0(parse_mapping(mapping), refusal)
         with phase("assembly"):
-            return builtin_model(options.model, grid=options.grid, dim=options.dim, terms=terms, x0=x0)
+            return builtin_model(
+                options.model, grid=options.grid, dim=options.dim, reynolds=options.reynolds, terms=terms, x0=x0
+            )
     if options.grid is not None or options.dim is not None:
         raise InputError("--grid and --dim belong to --model, not to a system read from a file.")
+    if options.reynolds is not None:
+        raise InputError("--reynolds belongs to --model cavity. For a file, put the number into --map A=….")
     from qbhpc.io.system import load_system
 
     with phase("reading"):

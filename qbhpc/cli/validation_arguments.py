@@ -118,12 +118,13 @@ def reduce_and_validate(
         return reduce_to_error(system, options.target_error, **signals, **settings, method=method, solver=solver)
     if options.method in TRAINED:
         return run_method(system, options, **signals)
-    syllabus = Syllabus(unwrap(system), **signals, options=solver)
+    full = unwrap(system, solver)
+    syllabus = Syllabus(full, **signals, options=solver)
     result = run_method(system, options, inputs=syllabus.experiments)
     # A simulation that fails must not cost the model.
     save(result)
     schedules = [*syllabus.given, *syllabus.unseen(None, HELD_OUT * syllabus.has_range), *syllabus.checks]
-    sampled_along = [one.key for one in syllabus.experiments.schedules] if unwrap(system).needs_sampling else []
+    sampled_along = [one.key for one in syllabus.experiments.schedules] if full.needs_sampling else []
     cases = syllabus.cases(schedules, sampled_along, independent=True)
     return validated(syllabus.experiments, result, cases, syllabus.ranges if syllabus.has_range else None)
 

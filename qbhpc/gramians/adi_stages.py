@@ -13,7 +13,6 @@ from qbhpc.gramians.goal import DEFAULT_ORDER, Goal
 from qbhpc.gramians.hankel import Hankel
 from qbhpc.gramians.sources import FIRST_STAGE_MARGIN, Truncation, nonlinear_degrees, sampled_source
 from qbhpc.linalg.compression import Factor, Graded, finest_tolerance
-from qbhpc.linalg.tall import Tall
 from qbhpc.lyapunov.adi import ADI, SAMPLES
 from qbhpc.lyapunov.cycles import Cycles
 from qbhpc.lyapunov.part import Part
@@ -41,16 +40,17 @@ _FINEST_GUESS = 1e-4
 _RESTART_STEPS = (2, 1e3)
 
 
-def linear_iterations(system: FullSystem, *tolerances: float) -> list[ADI]:
+def linear_iterations(system: FullSystem, cycles: Cycles, *tolerances: float) -> list[ADI]:
     """For P₁ and Q₁, with a tolerance for each. Collective."""
     sides = zip((system.B, system.Ct), (False, True), tolerances, strict=True)
-    return [ADI(Tall(system.layout, [rhs.copy()]), transposed, tolerance) for rhs, transposed, tolerance in sides]
+    return [cycles.iteration(rhs.copy(), transposed, tolerance) for rhs, transposed, tolerance in sides]
 
 
-def source_iterations(sources: list[Factor]) -> list[ADI]:
+def source_iterations(sources: list[Factor], cycles: Cycles) -> list[ADI]:
     """For the sources of a P and a Q in turn, which they take over. Collective."""
-    for source in sources:
+    for k, source in enumerate(sources):
         source.compress()
+        *source.blocks, source.lost = (cycles.solver.sources(M, bool(k % 2)) for M in (*source.blocks, source.lost))
     return [ADI(source, bool(k % 2), source.tolerance, source.dropped) for k, source in enumerate(sources)]
 
 
@@ -107,7 +107,7 @@ class AdiStages:
         return Z, X
 
     def take(self, sources: list[Factor]) -> None:
-        self.nonlinear = source_iterations(sources)
+        self.nonlinear = source_iterations(sources, self.cycles)
         for adi in self.nonlinear:
             adi.target *= _RESERVE
 
@@ -185,7 +185,7 @@ class AdiStages:
         return [np.float64(scaling) ** (degree - 1) for degree in self._degrees for _ in "PQ"]
 
     def _start_linear(self, tolerance: float, target: float) -> None:
-        self.linear = linear_iterations(self.system, tolerance, tolerance)
+        self.linear = linear_iterations(self.system, self.cycles, tolerance, tolerance)
         for adi in self.linear:
             adi.target = max(target, adi.Z.tolerance)
 
@@ -196,7 +196,7 @@ class AdiStages:
         Z, X = (adi.Z for adi in self.linear)
         samples = int(np.clip((goal.order or DEFAULT_ORDER) * 3 // 5, 4, 40))
         pilots = [
-            ADI(Tall(layout, [sampled_source(system, Z, other, degree, samples)]), other is not None, 0.0)
+            self.cycles.iteration(sampled_source(system, Z, other, degree, samples), other is not None, 0.0)
             for degree in self._degrees
             for other in (None, X)
         ]

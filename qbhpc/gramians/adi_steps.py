@@ -62,7 +62,7 @@ class AdiSteps:
         self.factors = self._joined(goal.scaling)
 
     def take(self, sources: list[Factor]) -> None:
-        self.quadratic = source_iterations(sources)
+        self.quadratic = source_iterations(sources, self.cycles)
 
     def solve(self, goal: Goal) -> Assessment:
         self._solve_linear()
@@ -118,7 +118,7 @@ class AdiSteps:
     def _solve_linear(self) -> None:
         limits = self.tolerances[:, 0]
         if not self.linear or any(adi.Z.tolerance > limit for adi, limit in zip(self.linear, limits, strict=True)):
-            self.linear = linear_iterations(self.system, *limits / _RESERVE)
+            self.linear = linear_iterations(self.system, self.cycles, *limits / _RESERVE)
         self.cycles.converge(self.linear)
 
     def _joined(self, scaling: float) -> tuple[Graded, ...]:

@@ -23,7 +23,7 @@ from qbhpc.solvers.shifted import ShiftedSolver
 from qbhpc.solvers.spectrum import estimate_spectrum
 from qbhpc.systems.expansion import expansion
 from qbhpc.systems.full import FullSystem
-from qbhpc.systems.qbsystem import QBSystem, unwrap
+from qbhpc.systems.qbsystem import QBSystem, ordinary
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,11 +66,12 @@ def convergence_conditions(
     system: QBSystem, *, shift: float | None = None, scaling: float = 1.0, solver: SolverOptions | None = None
 ) -> Conditions:
     """Check the sufficient conditions for `full_gramians` to converge with this shift and scaling. Collective."""
-    shift = unwrap(system).shift if shift is None else shift
+    given = ordinary(system, "the convergence conditions")
+    shift = given.shift if shift is None else shift
     check_number("the shift", shift)
     check_number("the scaling", scaling, 0)
     options = solver or SolverOptions()
-    with monitored(system.comm), phase("conditions"), expansion(unwrap(system), 2) as full:
+    with monitored(system.comm), phase("conditions"), expansion(given, 2) as full:
         hessian = full.hessian
         grams = [inner(full.layout, M, M) for M in (full.B, full.Ct)]
         squares = dict(zip("BC", on_root(full.comm, lambda: [float(np.linalg.norm(G, 2)) for G in grams]), strict=True))

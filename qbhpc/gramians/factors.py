@@ -49,7 +49,7 @@ def truncated_gramians(
 
     They are as accurate as `balanced_truncation` needs with the same arguments.
     """
-    return _gramians(unwrap(system), Goal(order, tol, scaling, accuracy), shift, None, max_steps, solver)
+    return _gramians(unwrap(system, solver), Goal(order, tol, scaling, accuracy), shift, None, max_steps, solver)
 
 
 def full_gramians(
@@ -70,7 +70,9 @@ def full_gramians(
     limits, and raises NumericalError if it diverges or reaches `max_iterations`.
     """
     check_count("the iteration limit", max_iterations)
-    return _gramians(unwrap(system), Goal(order, tol, scaling, accuracy), shift, max_iterations, max_steps, solver)
+    return _gramians(
+        unwrap(system, solver), Goal(order, tol, scaling, accuracy), shift, max_iterations, max_steps, solver
+    )
 
 
 def _gramians(

@@ -109,7 +109,7 @@ class Training:
             progress(f"backwards along {shown(schedule.signal.label)}")
             # As in the errors, an output that does not change is measured against the largest.
             weights = np.where(sizes > 0, 1 / np.maximum(sizes / sizes.max(), _SMALLEST_OUTPUT), 1.0)
-            for L in backward_sweep(simulator, state, schedule.t_end, simulator.system.Ct * weights, states.scale()):
+            for L in backward_sweep(simulator, state, schedule.t_end, weights, states.scale()):
                 X.add(L / STEPS**0.5)
             X.compress()
         return (run, states.coefficients), [states.rows(), X.rows()]

@@ -24,12 +24,14 @@ def check_bases_path(path: str | Path) -> None:
         import_h5py(path)
 
 
-def save_bases(comm: "MPI.Comm", V: Array, W: Array, path: str | Path, x0: Array | float = 0.0) -> None:
-    """Write each rank's rows of V and W, and as version 2 those of an x0 that is not zero. Collective.
+def save_bases(
+    comm: "MPI.Comm", V: Array, W: Array, path: str | Path, x0: Array | float = 0.0, U: Array | None = None
+) -> None:
+    """Write each rank's rows of V and W, and as version 2 those of an x0 that is not zero and of any U. Collective.
 
     A .mat file is of version 7.3, which has no limit on size.
     """
-    suffix, version = Path(path).suffix.lower(), 1 + any(comm.allgather(bool(np.any(x0))))
+    suffix, version = Path(path).suffix.lower(), 1 + any(comm.allgather(bool(np.any(x0)) or U is not None))
 
     def write(bases: dict[str, Pieces]) -> None:
         check_bases_path(path)
@@ -39,7 +41,8 @@ def save_bases(comm: "MPI.Comm", V: Array, W: Array, path: str | Path, x0: Array
             else:
                 _write_hdf5(scratch, bases, version, matlab=suffix == ".mat")
 
-    write_on_root(comm, {"V": V, "W": W, **({"x0": np.reshape(x0, (-1, 1))} if version > 1 else {})}, write)
+    offsets = {"x0": np.reshape(x0, (-1, 1))} if version > 1 else {}
+    write_on_root(comm, {"V": V, "W": W, **offsets, **({} if U is None else {"U": U})}, write)
 
 
 def _write_hdf5(path: Path, bases: dict[str, Pieces], version: int, matlab: bool) -> None:
@@ -65,12 +68,14 @@ def load_bases(path: str | Path) -> tuple[Array, Array]:
     return V, W
 
 
-def load_initial_state(path: str | Path, n: int) -> Array:
-    """The x0 in x ≈ x0 + V z, for a file of bases with n rows. Not collective."""
+def load_offsets(path: str | Path, n: int, inputs: int) -> tuple[Array, Array | None]:
+    """The x0 and any U in x ≈ x0 + V z + U u, for a file of bases with n rows. Not collective."""
     with reading(path):
         variables = open_file(Path(path))[1]
         if "format_version" not in variables or check_version(variables["format_version"]()) == 1:
-            return np.zeros(n)
+            return np.zeros(n), None
         x0 = np.ravel(variables["x0"]()).astype(float)
         require(len(x0) == n and np.isfinite(x0).all(), "its x0 does not fit the bases")
-    return x0
+        U = np.asarray(variables["U"](), dtype=float) if "U" in variables else None
+        require(U is None or (U.shape == (n, inputs) and np.isfinite(U).all()), "its U does not fit the bases")
+    return x0, U

@@ -34,7 +34,7 @@ FORMATS = ("hdf5", "mat", "npz", "mtx", "petsc")
 _BY_SUFFIX = {".h5": "hdf5", ".hdf5": "hdf5", ".mat": "mat", ".npz": "npz", ".petsc": "petsc", ".mtx": "mtx", "": "mtx"}
 _OWN_FILE = re.compile(r"([ABCDEH]|H_entries|N\d+|gramian_shift|format_version)\.(mtx|petsc)")
 # Users have files of these names too, so they are qbhpc's only beside its terms.
-_OWN_FILE_OF_VERSION_2 = re.compile(r"([xuf]0|term\d+_\w+)\.(mtx|petsc)|terms\.txt")
+_OWN_FILE_OF_VERSION_2 = re.compile(r"([xuf]0|J|g|Cp|term\d+_\w+)\.(mtx|petsc)|terms\.txt")
 _LARGEST_MATLAB_VARIABLE = 2**31
 
 
@@ -68,13 +68,13 @@ def save_system(system: "QBSystem", path: str | Path, *, format: str | None = No
     """
     from qbhpc.io.parallel import write_parallel
     from qbhpc.runtime.collective import on_root
-    from qbhpc.systems.qbsystem import unwrap
+    from qbhpc.systems.qbsystem import as_given
     from qbhpc.terms.stored import records_of
 
-    full, path = unwrap(system), Path(path)
+    full, path = as_given(system), Path(path)
     format = on_root(full.comm, check_export_path, path, format)
     shapes, local = _rows(full, format)
-    terms = None if full.is_quadratic_bilinear else json.dumps(records_of(full.terms))
+    terms = None if full.is_quadratic_bilinear and full.constraint is None else json.dumps(records_of(full.terms))
 
     def write(arrays: dict[str, Pieces]) -> None:
         if format == "hdf5":

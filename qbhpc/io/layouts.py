@@ -59,6 +59,8 @@ class _Variable:
             if entries.shape[0] != entries.shape[1] or not 0 < entries.shape[0] <= MOST_STATES:
                 self._refuse(entries.shape, "square and not empty")
             return {"A": entries}
+        if self.role in ("J", "g", "Cp"):
+            return {self.role: self._of_constraint(entries, n)}
         if self.role in ("H", "H_entries"):
             return {"H": self._hessian(entries, n)}
         if self.role == "N":
@@ -98,6 +100,15 @@ class _Variable:
             self._refuse(shape, (f"p × {n}" if wide else f"{n} × m") + f", as A is {n} × {n}" + hint * (0 not in shape))
         if entries.shape[1] > MOST_INPUTS:
             self._refuse(shape, f"within the limit of {MOST_INPUTS:,} {'outputs' if wide else 'inputs'}")
+        return entries
+
+    def _of_constraint(self, entries: Entries, n: int) -> Entries:
+        """The system checks their shapes against each other."""
+        if self.role == "J" and entries.shape[1] != n:
+            hint = f". If it is stored transposed, add --map J={self.term.variable}.T" * (entries.shape[0] == n)
+            self._refuse(entries.shape, f"q × {n}, as A is {n} × {n}{hint}")
+        if entries.shape[0] > (MOST_INPUTS if self.role == "Cp" else 2 * n):
+            self._refuse(entries.shape, "of fewer rows")
         return entries
 
     def _hessian(self, entries: Entries, n: int) -> Entries:
@@ -160,8 +171,8 @@ class _Variable:
 def system_arguments(matrices: dict[str, Entries]) -> dict[str, Any]:
     """The arguments of QBSystem. Decides by shapes alone, so every rank may call it with its share of the entries."""
     parts: dict[str, Any] = dict(matrices)
-    (n, inputs), outputs = parts["B"].shape, parts["C"].shape[1]
-    parts["C"] = parts["C"].transposed()
+    parts["C"] = parts["C"].transposed() if "C" in parts else None
+    (n, inputs), outputs = parts["B"].shape, sum(parts[name].shape[0] for name in ("C", "Cp") if parts.get(name))
     if "N" in parts:
         if inputs > 1:
             raise InputError(f"N is one matrix, but B has {inputs} inputs. Say which it belongs to, as in --map N1=N.")

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from qbhpc.runtime.errors import InputError
 
-_ROLE = re.compile(r"([ABCDEHN]|H_entries|constant|x0)|N_?([1-9][0-9]{0,4})", re.IGNORECASE | re.ASCII)
+_ROLE = re.compile(r"([ABCDEHN]|H_entries|constant|x0|J|g|Cp)|N_?([1-9][0-9]{0,4})", re.IGNORECASE | re.ASCII)
 _LONGEST = 500
 # Parts that a variable does not become by its name alone.
-ONLY_MAPPED = ("constant", "x0")
+ONLY_MAPPED = ("constant", "x0", "J", "g", "Cp")
 # The variable of x0=1, which gives every state that number.
 ONES = ""
 
@@ -53,8 +53,8 @@ def parse_mapping(mapping: Mapping[str, str] | None) -> dict[str, list[Summand]]
         role = role_of(str(name))
         if role is None:
             raise InputError(
-                f"cannot map {name!r}: the parts of a system are A, B, C, D, E, H, H_entries, N, N1, N2, …, x0 and "
-                "constant. The part comes first and the file's variable second, as in E=M or constant=K."
+                f"cannot map {name!r}: the parts of a system are A, B, C, D, E, H, H_entries, N, N1, N2, …, x0, "
+                "constant, J, g and Cp. The part comes first and the file's variable second, as in E=M or constant=K."
             )
         if role in parsed:
             raise InputError(f"{role} is mapped twice.")

@@ -40,13 +40,20 @@ def read_parallel(path: Path, comm: MPI.Comm) -> FullSystem:
         n, inputs, outputs = (int(file.attrs[name]) for name in ("states", "inputs", "outputs"))
         check_shape(n, n)
         require(0 < inputs <= MOST_INPUTS and 0 < outputs <= MOST_INPUTS, "it claims too many inputs or outputs")
+        names = text_attribute(file, "matrices").split()
         widths = {"A": n, "E": n, "H": n * n, "B": inputs, "Ct": outputs, **{f"N{k + 1}": n for k in range(inputs)}}
         records, operands = parse_records(_dataset(file, "terms", (), "S")[()].decode()) if version > 1 else ([], [])
         shapes = {name: (n, width) for name, width in {**widths, "x0": 1, "f0": 1}.items()}
-        shapes.update({name: _shape(member(file, name)) for name in operands})
+        constraint = [name for name in ("J", "g", "Cp") if name in names and version > 1]
+        shapes.update({name: _shape(member(file, name)) for name in (*operands, *constraint)})
+        own_outputs = outputs - shapes.get("Cp", (0,))[0]
+        require(own_outputs >= 0 and shapes.get("J", (0,))[0] <= 2 * n, "its constraint does not fit the sizes")
+        shapes["Ct"] = (n, own_outputs)
         # Listed, so that damage cannot make a matrix go missing unnoticed.
-        names = text_attribute(file, "matrices").split()
-        require({"A", "B", "Ct", *operands} <= set(names) <= set(shapes), "its list of matrices is not valid")
+        require(
+            {"A", "B", *["Ct"] * bool(own_outputs), *operands} <= set(names) <= set(shapes),
+            "its list of matrices is not valid",
+        )
         parts = {name: _read_rows(member(file, name), comm, *shapes[name]) for name in names}
         u0 = _dataset(file, "u0", (inputs,), "f")[()] if version > 1 else None
         D, shift = _dataset(file, "D", (outputs, inputs), "f")[()], float(file.attrs["gramian_shift"])

@@ -65,7 +65,8 @@ def load_rom(path: str | Path) -> ReducedModel:
         if form == "mat":
             arrays["N"] = np.moveaxis(np.atleast_3d(arrays["N"]), 2, 0)
         if version == 2:
-            arrays.update(version_2_fields(variables, *np.shape(arrays["B"])))
+            order, inputs = np.shape(arrays["B"])
+            arrays.update(version_2_fields(variables, order, inputs, len(arrays["C"])))
         sigma = np.ravel(variables["singular_values"]()).astype(float) if "singular_values" in variables else None
         provenance = json.loads(variables["provenance"]()) if "provenance" in variables else {}
         require(isinstance(provenance, dict), "its provenance is not a JSON object")

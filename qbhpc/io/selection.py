@@ -12,7 +12,7 @@ from qbhpc.terms.term import Term, check_names, missing_names
 _BOOKKEEPING = ("format_version", "provenance", "singular_values", "gramian_shift")
 _LOOKALIKES = {
     "J": "a constraint such as incompressibility. The constraint {name} is not enforced, so the system reduced is "
-    "the unconstrained one. To enforce it, project the system first",
+    "the unconstrained one. To enforce it, add --map J={name}",
     "M": "a mass matrix. If it is, add --map E={name}",
     "K": "a constant term or a stiffness matrix. If it is a constant term, add --term {name}, or --map constant={name}",
     "f|F|fv|constant": "a constant term. If it is, add --term {name}, or --map constant={name}",
@@ -131,7 +131,7 @@ def _is_parameter(source: Source, role: str, name: str, rivals: list[str], parts
 
 
 def _check_complete(source: Source, parts: dict[str, list[Summand]], ignored: list[str]) -> None:
-    missing = [role for role in "ABC" if role not in parts]
+    missing = [role for role in "ABC" if role not in parts and not (role == "C" and "Cp" in parts)]
     if not missing:
         return
     names = {_short(name).upper() for name in source.variables}
@@ -170,7 +170,9 @@ def _warning(source: Source, name: str, parts: dict[str, list[Summand]], lower_c
     short, role = _short(name), role_of(_short(name))
     spellings = (short, short.upper()) if lower_case else (short,)
     text = next((text for key, text in _LOOKALIKES.items() if any(re.fullmatch(key, s) for s in spellings)), None)
-    if text is None and role is not None and role not in parts:
+    # The name g is common, and means something only beside a constraint. An output that is left out changes nothing.
+    harmless = role in ("J", "Cp") or (role == "g" and "J" not in parts)
+    if text is None and role is not None and role not in parts and not harmless:
         text = f"{role}. If it is, add --map {role}={{name}}"
     try:
         if text is None or (role != "D" and _is_scalar(source, name)):

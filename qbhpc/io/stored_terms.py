@@ -1,4 +1,6 @@
-"""Version 2 of an exported system adds `terms`, a JSON list of `terms.stored.Record`s, their parts, x0, u0, f0."""
+"""Version 2 of an exported system adds `terms`, a JSON list of `terms.stored.Record`s, their parts, x0, u0, f0,
+and a constraint's J, g and Cp.
+"""
 
 import json
 from dataclasses import dataclass, field
@@ -21,11 +23,14 @@ def parse_records(text: Any) -> tuple[list[Record], list[str]]:
 
 @dataclass(frozen=True)
 class StoredTerms:
-    """`names` has the variables of the terms and the constant. All is empty for a file that is not of version 2."""
+    """`names` has the variables of the terms and the constant, and `roles` the parts that need no mapping here.
+
+    All is empty for a file that is not of version 2.
+    """
 
     records: list[Record] = field(default_factory=list)
     names: list[str] = field(default_factory=list)
-    has_x0: bool = False
+    roles: list[str] = field(default_factory=list)
     u0: Any = None
 
     @classmethod
@@ -42,6 +47,6 @@ class StoredTerms:
             return cls(
                 records,
                 names + ["f0"] * ("f0" in variables),
-                "x0" in variables,
+                [role for role in ("x0", "J", "g", "Cp") if role in variables],
                 dense(variables["u0"]()) if "u0" in variables else None,
             )

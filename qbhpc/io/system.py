@@ -63,8 +63,8 @@ def _read_serial(path: Path, mapping: dict[str, list[Summand]], terms: list[Term
     def survey() -> tuple[str, str, float, StoredTerms, Selection]:
         sources.append(source := open_source(path))
         stored = StoredTerms.of(source)
-        own = ["terms", "u0", "x0", *stored.names] if stored.u0 is not None else []
-        parts = {"x0": [Summand("x0")], **mapping} if stored.has_x0 else mapping
+        own = ["terms", "u0", "x0", *stored.roles, *stored.names] if stored.u0 is not None else []
+        parts = {role: [Summand(role)] for role in stored.roles} | mapping
         return source.name, source.form, _shift(source), stored, select(source, parts, terms, own)
 
     name, form, shift, stored, selection = on_root(comm, survey)
@@ -111,7 +111,7 @@ def _readers(comm: MPI.Comm, path: Path, selection: Selection) -> dict[str, int]
     """Parsing text is slow, so the large files go to different ranks, of those that share rank 0's disks."""
     places = comm.allgather((MPI.Get_processor_name(), path.absolute()))
     near = [rank for rank, place in enumerate(places) if place == places[0]]
-    roles = sorted(selection.parts, key=lambda role: "AHENBCDcx".index(role[0]))
+    roles = sorted(selection.parts, key=lambda role: "AHENJBCDcxg".index(role[0]))
     return {role: near[k % len(near)] for k, role in enumerate(roles)}
 
 
@@ -147,7 +147,7 @@ def _with_shapes(comm: MPI.Comm, matrices: dict[str, Entries]) -> dict[str, Entr
 
 def _check_plausible(comm: MPI.Comm, path: Path, matrices: dict[str, Entries], operands: dict[str, Entries]) -> None:
     """A sparse matrix can claim any shape in a few bytes, while rows, B and C take memory by the shape."""
-    n, width = matrices["A"].shape[0], matrices["B"].shape[1] + matrices["C"].shape[1]
+    n, width = matrices["A"].shape[0], sum(matrices[name].shape[1] for name in "BC" if name in matrices)
     sizes = total(comm, [len(entries.values) for entries in operands.values()])
     for name, entries in operands.items():
         if max(entries.shape) > max(100 * sizes.sum(), 100 * n, _HARMLESS):

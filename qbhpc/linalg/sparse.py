@@ -1,5 +1,7 @@
 """Square distributed sparse matrices: to and from PETSc, and their products with tall blocks."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
@@ -53,10 +55,40 @@ def transposed_rows(layout: RowLayout, rows: SparseRows) -> SparseRows:
 
 
 def absolute_row_sums(rows: SparseRows) -> Array:
-    filled, sums = np.diff(rows.indptr) > 0, np.zeros(rows.shape[0])
+    return _by_row(np.add, rows)
+
+
+def _by_row(operation: Any, rows: SparseRows) -> Array:
+    filled, results = np.diff(rows.indptr) > 0, np.zeros(rows.shape[0])
     if filled.any():
-        sums[filled] = np.add.reduceat(np.abs(rows.data), rows.indptr[:-1][filled])
-    return sums
+        results[filled] = operation.reduceat(np.abs(rows.data), rows.indptr[:-1][filled])
+    return results
+
+
+def scaled_rows(layout: RowLayout, rows: SparseRows, left: Array | None, right: Array | None = None) -> SparseRows:
+    """diag(left) · rows · diag(right), without the zeros. None is the identity. Collective."""
+    values = rows.data * (1.0 if left is None else np.repeat(left, np.diff(rows.indptr)))
+    if right is not None:
+        ghosts = Ghosts(layout, rows.indices)
+        values *= ghosts.extend(right.astype(float))[ghosts.positions(rows.indices)]
+    result = sp.csr_matrix((values, rows.indices, rows.indptr), rows.shape, copy=True)
+    result.eliminate_zeros()
+    return result
+
+
+def column_maxima(layout: RowLayout, rows: SparseRows) -> Array:
+    """The largest magnitude in each of this rank's columns, over all ranks' rows. Collective."""
+    used, places = np.unique(rows.indices, return_inverse=True)
+    mine, result = np.zeros(len(used)), np.zeros(layout.local)
+    np.maximum.at(mine, places, np.abs(rows.data))
+    columns, theirs = layout.route(used, mine)
+    np.maximum.at(result, columns - layout.start, theirs)
+    return result
+
+
+def row_maxima(rows: SparseRows) -> Array:
+    """The largest magnitude in each row."""
+    return _by_row(np.maximum, rows)
 
 
 def diagonal_rows(layout: RowLayout, values: Array) -> SparseRows:

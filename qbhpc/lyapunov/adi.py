@@ -163,6 +163,8 @@ class ADI:
         """Estimate the error, and return the factor by which the directions taken have shrunk, or 0 if enough."""
         cycle, self.cycle, before = self.cycle, None, self.sizes
         assert cycle is not None
+        # No shift damps the round-off that has gathered along the multipliers' forces.
+        self.W.blocks = [solver.sources(block, self.transposed) for block in self.W.blocks]
         self.envelope = np.maximum(self.envelope, solver.pencil.E(self.transposed).absolute_times(cycle.peaks**0.5))
         squares = self._rank_residual()
         # What Z gained for the part of the residual that went says what it would gain for the rest.

@@ -19,7 +19,6 @@ from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.monitor import phase, progress
 from qbhpc.solvers.group import SingularShift
 from qbhpc.solvers.options import SolverOptions
-from qbhpc.solvers.pencil import Pencil
 from qbhpc.solvers.shifted import ShiftedSolver
 from qbhpc.solvers.spectrum import Spectrum, estimate_spectrum, unstable
 from qbhpc.systems.full import FullSystem
@@ -42,6 +41,10 @@ class Cycles:
     def length(self) -> int:
         """The number of shifts in a cycle."""
         return len(self._real) + len(self._extra)
+
+    def iteration(self, rhs: Array, transposed: bool, tolerance: float) -> ADI:
+        """A new one, which takes a block over."""
+        return ADI(Tall(self.solver.layout, [self.solver.sources(rhs, transposed)]), transposed, tolerance)
 
     def converge(self, iterations: Sequence[ADI]) -> None:
         """Cycle until every iteration has reached its target, and compress the factors."""
@@ -105,7 +108,7 @@ class Cycles:
     def _probes(self, iterations: Sequence[ADI], sources: Sequence[Array], residual: float) -> list[ADI]:
         """The iterations' equations with other right-hand sides, solved to a relative residual."""
         pairs = zip(iterations, sources, strict=True)
-        probes = [ADI(Tall(adi.layout, [source]), adi.transposed, 1e-2) for adi, source in pairs]
+        probes = [self.iteration(source, adi.transposed, 1e-2) for adi, source in pairs]
         while running := [p for p in probes if p.residual and not (p.history and p.history[-1]["residual"] < residual)]:
             self._cycle(running, sample=True)
         return probes
@@ -125,7 +128,7 @@ class Cycles:
         limit = 0.6 if self.spectrum.real else min(3 * self.rate, 0.6)
         slow = [adi for adi in running if adi.end_cycle(self.solver) > limit]
         if slow:
-            modes = [residual_modes(self.solver.pencil, adi) for adi in slow]
+            modes = [residual_modes(self.solver, adi) for adi in slow]
             self._extra = on_root(
                 self.solver.layout.comm, shifts.extra_shifts, modes, self._real, self._extra, self.rate
             )
@@ -162,7 +165,7 @@ def shift_cycles(
     check_number("the shift", shift)
     check_count("the step limit", max_steps)
     with phase("analysis"):
-        solver = ShiftedSolver(Pencil(system.A, system.E, float(shift)), options or SolverOptions())
+        solver = system.shifted_solver(float(shift), options)
     with solver:
         with phase("spectrum"):
             spectrum = estimate_spectrum(solver)

@@ -8,21 +8,21 @@ from qbhpc.linalg.tall import Tall, inner
 from qbhpc.lyapunov.adi import ADI, RECENT_COLUMNS
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import on_root, total
-from qbhpc.solvers.pencil import Pencil
+from qbhpc.solvers.shifted import ShiftedSolver
 from qbhpc.solvers.spectrum import unstable
 
 
-def residual_modes(pencil: Pencil, adi: ADI) -> tuple[Array, Array]:
+def residual_modes(solver: ShiftedSolver, adi: ADI) -> tuple[Array, Array]:
     """Ritz values on the latest columns of Z, and their amplitudes in the residual.
 
     Raises if one of them is an eigenvalue that no shift can damp.
     """
-    layout, comm = pencil.layout, pencil.layout.comm
+    pencil, layout, comm = solver.pencil, solver.layout, solver.layout.comm
     leading = adi.W.columns(0, 8)
     if adi.recent is None:
         adi.recent = [adi.Z.columns(adi.Z.width - RECENT_COLUMNS // 2, adi.Z.width)]
-    U = orthonormal_basis(Tall(layout, [*adi.recent, leading[:, :2]]), 1e-10)
-    AU, EU = pencil.A(adi.transposed) @ U, pencil.E(adi.transposed) @ U
+    U = solver.states(orthonormal_basis(Tall(layout, [*adi.recent, leading[:, :2]]), 1e-10), adi.transposed)
+    AU, EU = solver.sources(pencil.A(adi.transposed) @ U, adi.transposed), pencil.E(adi.transposed) @ U
     projected = [inner(layout, EU, block) for block in (AU, EU, leading)]
     values, vectors, sizes = on_root(comm, _ritz, *projected)
     suspects = np.flatnonzero(values.real >= -1e-13 * np.abs(values))

@@ -7,8 +7,8 @@ from petsc4py import PETSc
 from qbhpc.lyapunov.cycles import Cycles
 from qbhpc.lyapunov.probes import Bands
 from qbhpc.runtime.arrays import EPS
+from qbhpc.solvers.database import PREFIX
 from qbhpc.solvers.dissipative import DissipativePencil, Unsuitable
-from qbhpc.solvers.ksp import PREFIX
 
 # The projected K has the fastest modes' round-off in every entry, even if those are mere penalties. The small singular
 # values typically feel it this many times over, and finding that out by trying would waste most of a run.
@@ -28,6 +28,8 @@ class Setting:
     def of(cls, cycles: Cycles) -> "Setting":
         """Raises `Unsuitable`. Collective."""
         spectrum, bands = cycles.spectrum, Bands.over(cycles.spectrum)
+        if cycles.solver.pencil.saddle is not None:
+            raise Unsuitable("the system has algebraic equations")
         if EPS * abs(spectrum.fastest / spectrum.slowest) * _AMPLIFICATION > cycles.accuracy:
             raise Unsuitable("the system is too stiff for this accuracy")
         if PETSc.Options(PREFIX).getReal("ksp_rtol", 0.0) > min(bands.tolerances):

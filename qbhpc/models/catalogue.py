@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from qbhpc.runtime.checks import check_choice, check_count
+from qbhpc.runtime.checks import check_choice, check_count, check_number
 from qbhpc.runtime.errors import InputError
 
 if TYPE_CHECKING:
@@ -16,20 +16,25 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Model:
-    """`signals` holds the test inputs, each with one expression in t for each input of the system."""
+    """`signals` holds the test inputs, each with one expression in t for each input of the system.
+
+    `dims` has the dimensions that it can have, the default first. Only a flow has a Reynolds number.
+    """
 
     grid: int
     signals: tuple[tuple[str, ...], ...]
     t_end: float
     fields: int
-    dim: int | None = None
+    dims: tuple[int, ...] = ()
+    reynolds: float | None = None
 
 
 MODELS = {
     "chafee-infante": Model(500, (("5*t*exp(-t)",), ("30*(sin(pi*t)+1)",)), 4.0, fields=2),
     "fitzhugh-nagumo": Model(500, (("5e4*t**3*exp(-15*t)", "1"),), 10.0, fields=3),
     "rc-ladder": Model(500, (("5*(sin(2*pi*t/10)+1)",), ("10*t**2*exp(-t/5)",)), 10.0, fields=2),
-    "burgers": Model(60, (("0.3*(1+sin(2*pi*t))",),), 4.0, fields=1, dim=2),
+    "burgers": Model(60, (("0.3*(1+sin(2*pi*t))",),), 4.0, fields=1, dims=(2, 1, 3)),
+    "cavity": Model(32, (("0.5*sin(t)", "0.5*(1-cos(0.7*t))"),), 20.0, fields=3, dims=(2, 3), reynolds=100.0),
     "radiation": Model(500, (("0.2*t**2*exp(-0.7*t)",), ("0.12*(1+sin(t*t/3))",)), 10.0, fields=1),
 }
 # Lifting adds one field to each of the paper's models.
@@ -45,14 +50,16 @@ def builtin_model(
     *,
     grid: int | None = None,
     dim: int | None = None,
+    reynolds: float | None = None,
     terms: Sequence[Any] = (),
     x0: Any = None,
     comm: "MPI.Comm | None" = None,
 ) -> "QBSystem":
-    """One of "chafee-infante", "fitzhugh-nagumo", "rc-ladder", "burgers" and "radiation". Collective.
+    """One of "chafee-infante", "fitzhugh-nagumo", "rc-ladder", "burgers", "radiation" and "cavity". Collective.
 
     The first three are lifted to quadratic form. With "-unlifted" after the name they have terms instead.
-    `grid` is the number of points on an axis. Only Burgers has a `dim`: 1, 2 or 3.
+    `grid` is the number of points on an axis. Burgers has a `dim` of 1, 2 or 3, and the cavity one of 2 or 3
+    and the Reynolds number `reynolds`.
     `terms` are added to the model, and `x0` replaces its initial state, both as for `QBSystem`.
     """
     from mpi4py import MPI
@@ -66,11 +73,18 @@ def builtin_model(
     check_count("the grid", grid)
     if grid < 2:
         raise InputError("the grid must have at least 2 points.")
-    if dim is not None and dim not in ((1,) if model.dim is None else (1, 2, 3)):
-        raise InputError(f"{name} has no dimension {dim}. Only burgers has a choice: 1, 2 or 3.")
-    extra = [] if model.dim is None else [int(dim or model.dim)]
+    if dim is not None and dim not in (model.dims or (1,)):
+        raise InputError(
+            f"{name} has no dimension {dim}. Only burgers has a choice: 1, 2 or 3, and the cavity: 2 or 3."
+        )
+    extra: list[Any] = [int(dim or model.dims[0])] if model.dims else []
     if model.fields * int(grid) ** max(extra, default=1) > _MOST_STATES:
         raise InputError(f"grid {grid} makes more than {_MOST_STATES} states, which is the limit.")
+    if model.reynolds is not None:
+        extra.append(model.reynolds if reynolds is None else reynolds)
+        check_number("the Reynolds number", extra[-1], 1e-100, 1e100)
+    elif reynolds is not None:
+        raise InputError(f"{name} has no Reynolds number. Only the cavity has.")
     function = name.replace("-", "_")
     build = getattr(import_module(f"qbhpc.models.{function.removesuffix('_unlifted')}"), function)
     return wrap(extended(build(int(grid), MPI.COMM_WORLD if comm is None else comm, *extra), terms, x0))

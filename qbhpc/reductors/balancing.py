@@ -50,7 +50,7 @@ def balanced_truncation(
     max_steps: the most shifts applied to one equation, by projection and then by ADI.
     inputs, t_end: tests as `simulate_system` takes them, for a system with a term that must be sampled along them.
     """
-    full = unwrap(system)
+    full = unwrap(system, solver)
     goal = Goal(order, tol, scaling, accuracy)
     check_choice("the Gramians", gramians, ("truncated", "full"))
     check_count("the iteration limit", max_iterations)

@@ -13,7 +13,7 @@ from qbhpc.runtime.monitor import monitored
 from qbhpc.simulation.experiments import Experiments
 from qbhpc.solvers.options import SolverOptions
 from qbhpc.systems.expansion import expansion
-from qbhpc.systems.qbsystem import QBSystem, unwrap
+from qbhpc.systems.qbsystem import QBSystem, ordinary
 
 
 def irka(
@@ -32,7 +32,7 @@ def irka(
 
     H and N_k are projected too, but have no say in the bases. The arguments are those of `tqb_irka`.
     """
-    full = unwrap(system)
+    full = ordinary(system, "IRKA")
     goal = Goal(order, accuracy=accuracy)
     training = Training(Experiments.of(full, inputs, t_end, solver))
     with monitored(full.comm), expansion(full, 2) as quadratic:

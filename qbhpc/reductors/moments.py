@@ -37,7 +37,7 @@ from qbhpc.solvers.shifted import ShiftedSolver
 from qbhpc.solvers.spectrum import estimate_spectrum
 from qbhpc.systems.expansion import expansion
 from qbhpc.systems.full import FullSystem
-from qbhpc.systems.qbsystem import QBSystem, unwrap
+from qbhpc.systems.qbsystem import QBSystem, ordinary
 
 
 class Tangent(NamedTuple):
@@ -69,7 +69,7 @@ def moment_matching(
         from `irka` on the linear part, which takes `shift`, `accuracy`, `max_iterations` and `max_steps`.
     inputs, t_end: as for `balanced_truncation`. The bases are those of the system's quadratic expansion.
     """
-    full = unwrap(system)
+    full = ordinary(system, "moment matching")
     wanted, given = checked_points(order, points)
     Goal(accuracy=accuracy)
     check_count("the iteration limit", max_iterations)

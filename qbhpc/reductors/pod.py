@@ -9,6 +9,7 @@ from qbhpc.gramians.trajectories import Training
 from qbhpc.linalg.compression import orthonormal_basis, svd
 from qbhpc.linalg.sparse import SparseOperator
 from qbhpc.linalg.tall import inner
+from qbhpc.reductors.projection import consistent
 from qbhpc.reductors.reduction import Reduction, conclude, require_states
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.collective import on_root
@@ -33,7 +34,7 @@ class PODFamily:
         V, _, mass = self._modes(order)
         # With a nonsymmetric E, Vᵀ E V = L U is not I. Triangular factors keep the bases nested.
         L, U = on_root(self._training.system.comm, _triangular_factors, mass)
-        return V @ np.linalg.inv(U), V @ np.linalg.inv(L).T
+        return consistent(self._training.system, V @ np.linalg.inv(U), V @ np.linalg.inv(L).T)
 
     def refine(self, order: int, variant: float) -> None:
         """The snapshots are complete."""
@@ -51,6 +52,7 @@ class PODFamily:
         system, (Z, _) = self._training.system, self._training.parts()
         # Through a basis, as the snapshots' own Gram matrix would lose half of the digits.
         Q = orthonormal_basis(Z.factor, 100 * EPS)
+        Q = Q if system.origin is None else system.origin.projector.states(Q)
         mass = inner(system.layout, Q, Q if system.E is None else SparseOperator.of(system.E) @ Q)
         modes, sigma = on_root(system.comm, _small_modes, mass, Z.weight * Z.factor.inner(Q).T)
         return Q @ modes[:, :order], sigma, modes[:, :order].T @ mass @ modes[:, :order]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qbhpc.gramians.trajectories import Training
-from qbhpc.reductors.projection import biorthogonalise
+from qbhpc.reductors.projection import biorthogonalise, consistent
 from qbhpc.reductors.sampling import reduced_model
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import anywhere, on_root
@@ -16,6 +16,7 @@ from qbhpc.runtime.monitor import monitored, phase, warn
 from qbhpc.simulation.ranges import covered_by
 from qbhpc.systems.full import FullSystem
 from qbhpc.systems.reduced import ReducedModel
+from qbhpc.systems.restoring import given_bases
 from qbhpc.terms.reduced import SampledTerm
 
 REPORT_VERSION = 1
@@ -26,7 +27,8 @@ _LARGEST_SAMPLING_ERROR = 1e-3
 class Reduction:
     """`rom` and `report` are the same on every rank. V and W are the rows `system.rows` of the bases.
 
-    The full state is about x0 plus V times the reduced one, and Wᵀ E V = I. `report` is ready for JSON.
+    For the reduced state z, the full one is about x0 + V z, and Wᵀ E V = I. Where algebraic states follow the inputs
+    at once, U is not None, and U u is added. `report` is ready for JSON.
     """
 
     rom: ReducedModel
@@ -34,6 +36,7 @@ class Reduction:
     W: Array
     report: dict[str, Any]
     x0: Array | float = 0.0
+    U: Array | None = None
 
     @property
     def singular_values(self) -> Array | None:
@@ -57,9 +60,11 @@ def conclude(
     system = training.system
     with monitored(system.comm) as monitor:
         with phase("projection"):
+            V, W = consistent(system, V, W)
             W = biorthogonalise(system, V, W)
             rom, sampling_error = reduced_model(training, V, W)
             rom = replace(rom, singular_values=singular_values)
+            x0, V, U = given_bases(system, V)
             abscissa, radius = on_root(system.comm, lambda: (rom.spectral_abscissa(), rom.stability_radius()))
         if abscissa >= 0:
             cause = "Unless the full model has one too, try another order or method."
@@ -101,8 +106,9 @@ def conclude(
         if sampling_error is not None:
             provenance["input_range"] = covered_by(training.learnt, system.u0)
         provenance["warnings"] = report["warnings"]
-        V, W, x0 = map(system.to_user_order, (V, W, system.x0))
-        return Reduction(replace(rom, provenance=plain(provenance)), V, W, plain(report), x0)
+        V, W, x0 = map(system.to_user_order, (V, W, x0))
+        U = None if U is None else system.to_user_order(U)
+        return Reduction(replace(rom, provenance=plain(provenance)), V, W, plain(report), x0, U)
 
 
 def require_states(order: int, wanted: int | None) -> None:
@@ -120,9 +126,10 @@ def require_states(order: int, wanted: int | None) -> None:
 
 
 def sizes_of(system: FullSystem) -> dict[str, Any]:
-    """The report's entry on the system. Collective."""
+    """The report's entry on the system, as the user gave it. Collective."""
+    name, origin, system = system.name, system.origin, system.given
     return {
-        "name": system.name,
+        "name": name,
         "states": system.n,
         "inputs": system.inputs,
         "outputs": system.outputs,
@@ -131,6 +138,7 @@ def sizes_of(system: FullSystem) -> dict[str, Any]:
         "bilinear_terms": sum(N is not None for N in system.N),
         "terms": list(dict.fromkeys(term.label for term in system.terms)),
         "initial_state": anywhere(system.comm, system.x0.any()),
+        **({} if origin is None else {"algebraic": origin.summary}),
         **({} if system.steady is None else {"steady": system.steady}),
         **({} if system.source is None else {"source": system.source}),
     }

@@ -16,7 +16,7 @@ from qbhpc.linalg.compression import Factor, orthonormal_basis
 from qbhpc.linalg.layout import RowLayout
 from qbhpc.linalg.pivoting import pivot_rows
 from qbhpc.linalg.tall import Tall, inner, row_squares
-from qbhpc.reductors.projection import project
+from qbhpc.reductors.projection import project, with_outputs
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import each_shared, on_root, total
 from qbhpc.runtime.errors import NumericalError
@@ -51,7 +51,9 @@ def reduced_model(training: Training, V: Array, W: Array, nested: bool = False) 
     """
     system = training.system
     exact = project(system, V, W)
-    terms = [_Projected(system, term, V, W) for term in system.terms if not term.function.is_exact]
+    terms = [
+        _Projected(system, term, V, with_outputs(system, W)) for term in system.terms if not term.function.is_exact
+    ]
     if not system.needs_sampling:
         return _with_terms(exact, [term.sampled([]) for term in terms]), None
     training.learn(training.experiments.schedules)
@@ -74,8 +76,15 @@ def reduced_model(training: Training, V: Array, W: Array, nested: bool = False) 
 def _with_terms(rom: ReducedModel, samples: list[tuple[SampledTerm, Array]]) -> ReducedModel:
     if not samples:
         return rom
-    terms, constants = zip(*samples, strict=True)
-    return replace(rom, terms=(*rom.terms, *terms), constant=rom.constant + sum(constants))
+    terms, constant, r = [term for term, _ in samples], np.sum([constant for _, constant in samples], axis=0), rom.order
+    rom = replace(
+        rom, terms=(*rom.terms, *(replace(t, F=t.F[:r]) for t in terms)), constant=rom.constant + constant[:r]
+    )
+    if len(constant) == r:
+        return rom
+    return replace(
+        rom, output_terms=(*rom.output_terms, *(replace(t, F=t.F[r:]) for t in terms)), y0=rom.y0 + constant[r:]
+    )
 
 
 def _strayed(z: Array, rng: np.random.Generator, nested: bool) -> Array:
@@ -106,6 +115,7 @@ class _Projected:
     def __init__(self, system: FullSystem, term: DistributedTerm, V: Array, W: Array) -> None:
         self._term, self._points = term, RowLayout.of_counts(len(term.points), system.comm)
         self._SV, self._s0, self._FW = term.arguments(V), term.arguments(system.x0), term.F.T @ W
+        self._order = V.shape[1]
         self._function = term.function.at((slice(None), None))
         with np.errstate(all="ignore"):
             origin = np.broadcast_to(term.function(self._s0, system.u0), len(term.points))
@@ -129,7 +139,7 @@ class _Projected:
         whole = self._term.function
         function = Pointwise(whole.formula, whole.arguments, list(picked(whole.coefficients)))
         constant: Array = total(comm, self._origin @ self._FW) - F @ self._points.pick(self._origin, chosen)
-        return SampledTerm(F, picked(self._SV, len(F)), picked(self._s0), function), constant
+        return SampledTerm(F, picked(self._SV, self._order), picked(self._s0), function), constant
 
     def error(self, sample: SampledTerm, constant: Array, run: States) -> float:
         """Relative to the change of the projected term over the run."""

@@ -18,7 +18,7 @@ from qbhpc.simulation.experiments import Experiments
 from qbhpc.solvers.options import SolverOptions
 from qbhpc.systems.expansion import expansion
 from qbhpc.systems.full import FullSystem
-from qbhpc.systems.qbsystem import QBSystem, unwrap
+from qbhpc.systems.qbsystem import QBSystem, ordinary
 
 
 def tqb_irka(
@@ -43,7 +43,7 @@ def tqb_irka(
     max_steps: the most ADI steps for one equation of the start.
     inputs, t_end: as for `balanced_truncation`. The bases are those of the system's quadratic expansion.
     """
-    full = unwrap(system)
+    full = ordinary(system, "TQB-IRKA")
     goal = Goal(order, None, scaling, accuracy)
     training = Training(Experiments.of(full, inputs, t_end, solver))
     with monitored(full.comm), expansion(full, 2) as quadratic:

@@ -34,16 +34,17 @@ _KRYLOV_TOLERANCE = 1e-6
 
 
 def backward_sweep(
-    simulator: Simulator, state: Callable[[float], tuple[Array, Array]], t_end: float, Ct: Array, scale: Array
+    simulator: Simulator, state: Callable[[float], tuple[Array, Array]], t_end: float, weights: Array, scale: Array
 ) -> Iterator[Array]:
     """This rank's rows of L after each step, from the end back to t = 0. Collective.
 
-    `state` gives x − x₀ and u at a time. `scale` has each state's size, by which L's directions are ranked.
+    `state` gives x − x₀ and u at a time. `weights` multiply the outputs. `scale` has each state's size, by which L's
+    directions are ranked.
     """
     system, dynamics, step = simulator.system, simulator.system.dynamics, t_end / STEPS
     Et = None if system.E is None else SparseOperator.of(system.E, transposed=True)
-    outputs = min(Ct.shape[1], _MOST_OUTPUTS)
-    L, EtL, limit = Ct[:, :0], Ct[:, :0], 0.0
+    outputs = min(system.outputs, _MOST_OUTPUTS)
+    L, EtL, limit = system.Ct[:, :0], system.Ct[:, :0], 0.0
     solver = StepSolver(system.layout, dynamics.pattern, simulator.plan, transposed=True)
     with cleaning_up(solver.destroy):
         for k in reversed(range(STEPS)):
@@ -51,10 +52,13 @@ def backward_sweep(
                 jacobian = dynamics.jacobian(*state((k + 0.5) * step))
             # M is singular only if a mode grows at exactly the rate 2/Δt. Such a step is left out.
             if solver.factorise(dynamics.mass - step / 2 * jacobian):
+                Ct = system.output_matrix(dynamics.rows(jacobian)) * weights
                 source = Ct if Ct.shape[1] == outputs else Ct @ random_mixtures(Ct.shape[1], outputs, seed=k)
                 new = solver.solve(np.hstack([2 * EtL, step**0.5 * source]), _KRYLOV_TOLERANCE)
                 if anywhere(system.comm, not np.isfinite(new).all()):
                     raise NumericalError("a solve of the adjoint equation failed. Try --solver direct.")
+                if system.algebraic is not None:
+                    new = system.algebraic.in_state(new, transposed=True)
                 new[:, : L.shape[1]] -= L
                 images = new if Et is None else Et @ new
                 weighted = scale[:, None] * images

@@ -7,7 +7,6 @@ from typing import TypeVar
 import numpy as np
 
 from qbhpc.checkpoints.session import milestone
-from qbhpc.linalg.entries import Entries
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import anywhere, cleaning_up, collectively
 from qbhpc.runtime.errors import Stopped
@@ -16,7 +15,7 @@ from qbhpc.simulation.full import Simulator
 from qbhpc.solvers.grouping import Grouping
 from qbhpc.solvers.plan import SolverPlan
 from qbhpc.systems.full import FullSystem
-from qbhpc.systems.parts import matrices_of, rebuilt
+from qbhpc.systems.parts import on_group
 
 T = TypeVar("T")
 Result = TypeVar("Result")
@@ -69,10 +68,6 @@ def _groups(system: FullSystem, count: int) -> Iterator[tuple[Grouping, FullSyst
         if count == 1:
             yield grouping, system
             return
-        parts = {
-            name: Entries(part.shape, *map(grouping.spread, part[1:])) for name, part in matrices_of(system).items()
-        }
-        copy = rebuilt(system, parts, grouping.layout.comm)
-        del parts
+        copy = on_group(system, grouping)
         with cleaning_up(copy.destroy):
             yield grouping, copy

@@ -18,7 +18,6 @@ from qbhpc.simulation.schedule import DEFAULT_RTOL, DEFAULT_SAMPLES, Schedule
 from qbhpc.simulation.trajectory import Trajectory
 from qbhpc.solvers.options import SolverOptions
 from qbhpc.solvers.plan import SolverPlan
-from qbhpc.solvers.steps import plan_steps
 from qbhpc.systems.full import FullSystem
 
 
@@ -95,7 +94,7 @@ class Experiments:
     @cached_property
     def plan(self) -> SolverPlan:
         with phase("analysis"):
-            return plan_steps(self.system.layout, self.system.dynamics.pattern, self.options)
+            return self.system.step_plan(self.options)
 
     def _respond(self, simulator: Simulator, schedule: Schedule) -> tuple[Trajectory, list[Array]]:
         return simulator.run(schedule, self.rtol), []

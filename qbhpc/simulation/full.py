@@ -21,9 +21,10 @@ from qbhpc.simulation.stepper import Stepper
 from qbhpc.simulation.trajectory import Trajectory
 from qbhpc.solvers.options import SolverOptions
 from qbhpc.solvers.plan import SolverPlan
-from qbhpc.solvers.steps import StepSolver, plan_steps
+from qbhpc.solvers.steps import StepSolver
 from qbhpc.systems.full import FullSystem
 from qbhpc.systems.qbsystem import QBSystem, unwrap
+from qbhpc.systems.restoring import given_states
 
 # States below this part of the largest one are controlled absolutely.
 _FLOOR = 2e-3
@@ -47,7 +48,7 @@ def simulate_system(
     rtol: the error allowed in one step, relative to the state.
     states: keep this rank's states at those times too. All else in the result is the same on every rank.
     """
-    full = unwrap(system)
+    full = unwrap(system, solver)
     check_run(samples, rtol)
     return run_system(full, shared_schedule(full, u, t_end, samples), rtol, solver, states)
 
@@ -67,13 +68,15 @@ def run_system(
     """Collective."""
     kept = _States(len(schedule.times), system.layout.local) if states else None
     with monitored(system.comm), phase("full simulation"):
-        run = Simulator(system, plan_steps(system.layout, system.dynamics.pattern, options)).run(schedule, rtol, kept)
-        return run if kept is None else replace(run, x=system.to_user_order((system.x0 + kept.changes).T).T)
+        run = Simulator(system, system.step_plan(options)).run(schedule, rtol, kept)
+        return (
+            run if kept is None else replace(run, x=system.to_user_order(given_states(system, kept.changes, run.u).T).T)
+        )
 
 
 class Observer(Protocol):
     def __call__(self, sample: int, change: Array) -> None:
-        """Take this rank's x − x₀ at a sample time. Sample 0 comes again if the run starts again. Collective."""
+        """Take this rank's x − x₀ without multipliers. Sample 0 comes again if the run starts again. Collective."""
 
 
 class _States:
@@ -162,12 +165,12 @@ class _Run:
         schedule, stepper, t = self._schedule, self._stepper, 0.0
         stepper.restart(lambda t: schedule.signal.at(min(segment.start + t, segment.stop)), 1e-5 * schedule.t_end)
         while t < segment.length * (1 - 1e-13):
-            stepper.atol.array[:] = np.maximum(rtol * self.peaks, max(self._atol, self._share * self.growth.peak))
+            stepper.allow(np.maximum(rtol * self.peaks, max(self._atol, self._share * self.growth.peak)))
             end = min(segment.length, schedule.reach(segment.start + t) - segment.start)
             reached = stepper.step(min(end - t, 2 * schedule.longest_step))
             if reached is None or reached - t <= 50 * EPS * t:
                 return self.growth.stalled(segment.start + t, "full")
-            t, sizes = reached, np.abs(stepper.x.array_r)
+            t, sizes = reached, np.abs(self._system.without_multipliers(stepper.x.array_r))
             self.steps += 1
             self._between_steps()
             if self.growth.explodes(segment.start + t, maximum(self._system.comm, sizes)):
@@ -180,9 +183,11 @@ class _Run:
         """Sample the last step, whose clock started at `origin`; or without one, the present state."""
         times = self._schedule.times
         while self._done < len(times) and times[self._done] <= until:
-            k, stepper = self._done, self._stepper
-            x = stepper.x.array_r if origin is None else stepper.state_at(times[k] - origin)
-            self.y[k] = x @ self._system.Ct
+            k, stepper, system = self._done, self._stepper, self._system
+            x = system.without_multipliers(stepper.x.array_r if origin is None else stepper.state_at(times[k] - origin))
+            self.y[k] = x @ system.Ct
+            if system.Cf is not None:
+                self.y[k] += system.dynamics.rhs(x, self._schedule.u[k]) @ system.Cf
             if self._observer is not None:
                 self._observer(k, x)
             self._done += 1

@@ -8,14 +8,13 @@ import numpy as np
 
 from qbhpc.linalg.sparse import absolute_row_sums, to_petsc
 from qbhpc.runtime.arrays import Array
-from qbhpc.runtime.collective import cleaning_up, maximum
+from qbhpc.runtime.collective import cleaning_up, maximum, total
 from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.monitor import monitored, phase, progress, warn
 from qbhpc.simulation.newton import Newton
 from qbhpc.solvers.options import SolverOptions
-from qbhpc.solvers.pencil import Pencil
 from qbhpc.solvers.stability import is_stable
-from qbhpc.solvers.steps import StepSolver, plan_steps
+from qbhpc.solvers.steps import StepSolver
 from qbhpc.systems.assembly import operating_input
 from qbhpc.systems.full import FullSystem
 from qbhpc.systems.qbsystem import QBSystem, unwrap, wrap
@@ -30,12 +29,14 @@ _STEP_RATIO, _MOST_STEPS = 3.0, 300
 class SteadyState:
     """`system` starts from the steady state, and is the caller's to destroy. `x` has that state's `system.rows`.
 
+    y: the outputs there.
     residual: the right-hand side's largest entry, each relative to its row of |Jacobian| |x|.
     stable: an estimate for the linearisation. None where an eigenvalue is too near the imaginary axis to tell.
     """
 
     system: QBSystem
     x: Array
+    y: Array
     residual: float
     stable: bool | None
 
@@ -48,7 +49,7 @@ def steady_state(system: QBSystem, u: Any = None, *, solver: SolverOptions | Non
 
     Newton's method comes first. If it fails, implicit Euler steps of growing length follow the system to its rest.
     """
-    full = unwrap(system)
+    full = unwrap(system, solver)
     u = operating_input(full.comm, u, full.inputs)
     with monitored(full.comm), phase("steady state"), np.errstate(all="ignore"):
         change, figures = _find(full, u, solver)
@@ -56,10 +57,11 @@ def steady_state(system: QBSystem, u: Any = None, *, solver: SolverOptions | Non
         progress(f"steady state: relative residual {figures['residual']:.1e}, {_verdict(stable)}")
         if stable is False:
             warn("the steady state is not stable: a disturbance grows or stays. --method bt-trajectories allows that.")
-    result = replace(full.copy(), x0=full.x0 + change, u0=u, steady={"u": u.tolist(), **figures})
-    return SteadyState(
-        system=wrap(result), x=full.to_user_order(result.x0), residual=figures["residual"], stable=stable
-    )
+    x, given = full.x0 + change, full.given
+    y = total(full.comm, x @ full.Ct) + full.D @ u
+    x = (x if full.origin is None or full.origin.U is None else x + full.origin.U @ u)[: given.layout.local]
+    result = replace(given.copy(), name=full.name, shift=full.shift, x0=x, u0=u, steady={"u": u.tolist(), **figures})
+    return SteadyState(system=wrap(result), x=given.to_user_order(x), y=y, residual=figures["residual"], stable=stable)
 
 
 def is_stable_at(system: FullSystem, change: Array, u: Array, options: SolverOptions | None) -> bool | None:
@@ -67,8 +69,8 @@ def is_stable_at(system: FullSystem, change: Array, u: Array, options: SolverOpt
     rows = system.dynamics.rows(system.dynamics.jacobian(change, u)).copy()
     rows.eliminate_zeros()
     jacobian = to_petsc(system.layout, rows)
-    with cleaning_up(jacobian.destroy):
-        return is_stable(Pencil(jacobian, system.E), options)
+    with cleaning_up(jacobian.destroy), replace(system, A=jacobian).shifted_solver(0.0, options) as solver:
+        return is_stable(solver)
 
 
 def _verdict(stable: bool | None) -> str:
@@ -78,7 +80,7 @@ def _verdict(stable: bool | None) -> str:
 def _find(system: FullSystem, u: Array, options: SolverOptions | None) -> tuple[Array, dict[str, Any]]:
     dynamics, start = system.dynamics, np.zeros(system.layout.local)
     with ExitStack() as stack:
-        solver = StepSolver(system.layout, dynamics.pattern, plan_steps(system.layout, dynamics.pattern, options))
+        solver = StepSolver(system.layout, dynamics.pattern, system.step_plan(options))
         stack.enter_context(cleaning_up(solver.destroy))
         if system.E is not None:
             solver.check_mass(dynamics.mass)
@@ -97,7 +99,7 @@ def _step_in_time(system: FullSystem, u: Array, newton: Newton) -> tuple[Array, 
     dynamics, change, moved = system.dynamics, np.zeros(system.layout.local), 0.0
     jacobian, mass = (absolute_row_sums(dynamics.rows(m)) for m in (dynamics.jacobian(change, u), dynamics.mass))
     # The first step resolves the fastest mode.
-    rate = maximum(system.comm, jacobian / mass) or 1.0
+    rate = maximum(system.comm, jacobian[mass > 0] / mass[mass > 0]) or 1.0
     for step in range(1, _MOST_STEPS + 1):
         after = newton.solve(change, rate, _MOST_ITERATIONS_A_STEP)
         if after is None:

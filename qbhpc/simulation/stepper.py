@@ -15,6 +15,7 @@ from qbhpc.systems.full import FullSystem
 PREFIX = "sim_"
 # The mean of the errors would overlook what happens in a small part of a large grid.
 _DEFAULTS = {"ts_bdf_order": 5, "ts_adapt_wnormtype": "infinity", "ts_adapt_safety": 0.8}
+_UNLIMITED = 1e300
 # The part of a step's allowed error that may be left in its nonlinear equation.
 _NEWTON_TOLERANCE = 0.05
 _MOST_ITERATIONS = 8
@@ -25,13 +26,14 @@ _STEP_RATIO, _PATIENCE = 2.5, 30
 class Stepper:
     """Steps from the state `x`. All methods are collective; the caller destroys it.
 
-    A step may leave the error atol + rtol·|x| in each state. `atol` may be changed between steps.
+    A step may leave the error atol + rtol·|x| in each state but the multipliers, which follow from the others.
     """
 
     def __init__(self, system: FullSystem, solver: StepSolver, rtol: float) -> None:
-        self.x, self.atol, self._residual, self._between = (system.A.createVecLeft() for _ in range(4))
+        self.x, self._atol, self._residual, self._between = (system.A.createVecLeft() for _ in range(4))
         self.x.zeroEntries()
-        self._newton = _Newton(system, solver, self._residual, lambda x: self.atol.array_r + rtol * np.abs(x))
+        self._uncontrolled = False if system.algebraic is None else system.algebraic.multipliers
+        self._newton = _Newton(system, solver, self._residual, lambda x: self._atol.array_r + rtol * np.abs(x))
         # TS wants a Mat to hand to the Jacobian's callback, but the matrix itself lives in the solver.
         self._shell = PETSc.Mat().createPython(system.A.getSizes(), object(), comm=system.comm)
         self._shell.setUp()
@@ -40,7 +42,7 @@ class Stepper:
         ts.setType("bdf")
         ts.setIFunction(self._newton.residual, self._residual)
         ts.setIJacobian(self._newton.note_stage, self._shell)
-        ts.setTolerances(rtol=rtol, atol=self.atol)
+        ts.setTolerances(rtol=rtol, atol=self._atol)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
         ts.setMaxTime(1e300)
         ts.setStepLimits(1e-300, 1e300)
@@ -68,6 +70,10 @@ class Stepper:
             raise InputError(f"the -{PREFIX} options are not valid, or change the type of the TS or SNES. Remove them.")
         ts.setSolution(self.x)
 
+    def allow(self, atol: Array) -> None:
+        """Set each state's absolute tolerance for the steps to come."""
+        self._atol.array[:] = np.where(self._uncontrolled, _UNLIMITED, atol)
+
     def restart(self, u: Callable[[float], Any], first_step: float) -> None:
         """Forget the past steps, and count the time from 0."""
         self._newton.u = u
@@ -94,7 +100,7 @@ class Stepper:
         return self._between.array_r
 
     def destroy(self) -> None:
-        for item in (self._ts, self._shell, self.x, self.atol, self._residual, self._between):
+        for item in (self._ts, self._shell, self.x, self._atol, self._residual, self._between):
             item.destroy()
 
 
@@ -104,7 +110,8 @@ class _Newton:
     def __init__(
         self, system: FullSystem, solver: StepSolver, work: PETSc.Vec, allowed: Callable[[Array], Array]
     ) -> None:
-        self._comm, self._dynamics = system.comm, system.dynamics
+        self._comm, self._dynamics, self._algebraic = system.comm, system.dynamics, system.algebraic
+        self._last = np.zeros(system.layout.local)
         self._solver, self._work, self._allowed = solver, work, allowed
         self.u: Callable[[float], Any] = lambda _: np.zeros(system.inputs)
         self.error: BaseException | None = None
@@ -124,6 +131,8 @@ class _Newton:
             converged = self.error is None and self._solve(snes, x)
         except (Exception, KeyboardInterrupt) as error:
             self.error, converged = error, False
+        if converged and self._algebraic is not None:
+            self._last = x.array_r.copy()
         reasons = PETSc.SNES.ConvergedReason
         snes.setConvergedReason(reasons.CONVERGED_SNORM_RELATIVE if converged else reasons.DIVERGED_MAX_IT)
 
@@ -131,6 +140,9 @@ class _Newton:
         snes.computeJacobian(x, snes.getJacobian()[0])
         self._input = np.asarray(self.u(self._time), dtype=float)
         guess = x.array_r.copy()
+        if self._algebraic is not None:
+            # No test holds the multipliers, so extrapolating them would let their errors grow from step to step.
+            guess = np.where(self._algebraic.multipliers, self._last, guess)
         ratio = self._factorised_shift / self._shift
         if 1 / _STEP_RATIO < ratio < _STEP_RATIO and self._wasted < _PATIENCE and self._iterate(snes, x, guess):
             return True
@@ -144,11 +156,13 @@ class _Newton:
         comm, allowed = self._comm, self._allowed(guess)
         # With an older step's matrix the update is right for the stiff modes, and off by the ratio of the
         # steps for the others. This factor splits the difference.
-        damping = 2 / (1 + self._shift / self._factorised_shift)
+        damping: Any = 2 / (1 + self._shift / self._factorised_shift)
+        if self._algebraic is not None:
+            damping = np.where(self._algebraic.equations, 1.0, damping)
         x.array[:], previous = guess, np.inf
         for iteration in range(_MOST_ITERATIONS):
             snes.computeFunction(x, self._work)
-            update = damping * self._solver.solve(self._work.array_r[:, None])[:, 0]
+            update = self._solver.solve((damping * self._work.array_r)[:, None])[:, 0]
             size = maximum(comm, np.abs(update) / allowed)
             if size >= 0.9 * previous:
                 # Round-off, if it is below the step's tolerance; else divergence.

@@ -26,12 +26,12 @@ class Trajectory:
     seconds: float
     y0: Array | float = 0.0
 
-    def reconstruct(self, V: Array, x0: Array | float = 0.0) -> Array:
-        """The full states x0 + V x of a reduced trajectory, one row a time, for any rows of V and of x0."""
+    def reconstruct(self, V: Array, x0: Array | float = 0.0, U: Array | None = None) -> Array:
+        """The full states x0 + V x + U u of a reduced trajectory, one row a time, for any rows of V, x0 and U."""
         if self.x is None or np.ndim(V) != 2 or np.shape(V)[1] != self.x.shape[1]:
             order = "no" if self.x is None else self.x.shape[1]
             raise InputError(f"the basis has shape {np.shape(V)}, but the trajectory has {order} states.")
-        return x0 + self.x @ np.transpose(V)
+        return x0 + self.x @ np.transpose(V) + (0 if U is None else self.u @ np.transpose(U))
 
     def __repr__(self) -> str:
         end = f"to t = {self.t[-1]:g}" if self.blow_up is None else f"that blows up at t = {self.blow_up:.6g}"

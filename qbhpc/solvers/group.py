@@ -143,6 +143,7 @@ class SolverGroup:
             rows,
             symmetric=symmetric,
             iterative=self.plan.iterative,
+            algebraic=self.plan.algebraic,
             ordered=self.plan.ordering is not None,
             approximation=approximation,
         )

@@ -1,7 +1,5 @@
 """One matrix and the KSP that solves with it, on the ranks of one solver group."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,22 +12,14 @@ from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import maximum, total
 from qbhpc.runtime.errors import InputError, NumericalError, QBError
 from qbhpc.runtime.monitor import count, timed
-
-PREFIX = "adi_"
-MULTIGRID_BYTES_PER_ENTRY = 60
+from qbhpc.solvers.database import PREFIX, temporary_options, user_has_chosen
+from qbhpc.solvers.preconditioners import MULTIGRID_BYTES_PER_ENTRY, SaddlePoint, multigrid
 
 # The package name of `supernodal`, which runs inside a shell PC.
 _OWN = "qbhpc"
 _SOLVES_TRANSPOSED = (_OWN, "petsc", "mumps", "umfpack", "superlu", "klu")
 _MUMPS_OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 _BACKWARD_ERROR = 1e-11
-# Aggressive coarsening: with hypre's own defaults the hierarchy of a 3-D problem is several times larger.
-_MULTIGRID = {
-    "pc_hypre_boomeramg_coarsen_type": "HMIS",
-    "pc_hypre_boomeramg_interp_type": "ext+i",
-    "pc_hypre_boomeramg_P_max": 4,
-    "pc_hypre_boomeramg_agg_nl": 1,
-}
 
 
 class Singular(NumericalError):
@@ -46,28 +36,6 @@ def direct_packages(ranks: int) -> list[str]:
     return ["petsc"] * (ranks == 1) + [name for name in names if PETSc.Sys.hasExternalPackage(name)]
 
 
-@contextmanager
-def _options(values: dict[str, Any], override: bool = False) -> Iterator[None]:
-    """Set options for the block. Unless overridden, the user's own win."""
-    database = PETSc.Options(PREFIX)
-    before = {name: database.getString(name) if database.hasName(name) else None for name in values}
-    changed = [name for name in values if override or before[name] is None]
-    for name in changed:
-        database.setValue(name, values[name])
-    try:
-        yield
-    finally:
-        for name in changed:
-            database.delValue(name)
-            if before[name] is not None:
-                database.setValue(name, before[name])
-
-
-def _user_has_chosen() -> bool:
-    """Whether any PETSc option is set for these solvers."""
-    return bool(PETSc.Options(PREFIX).getAll())
-
-
 class _ShellPC:
     def __init__(self, factors: Factorisation) -> None:
         self._factors = factors
@@ -81,7 +49,8 @@ class LinearSolver:
 
     Every factorisation is tested on a random right-hand side, because the first ones tried do not pivot and a
     failed KSP does not raise. With `ordered`, the rows are on one rank and already in a fill-reducing order.
-    `approximation` holds the rows of the matrix from which a preconditioner is built.
+    `approximation` holds the rows of the matrix from which a preconditioner is built. A matrix with `algebraic`
+    equations need not be definite, and may be a saddle point.
     """
 
     def __init__(
@@ -91,6 +60,7 @@ class LinearSolver:
         *,
         symmetric: bool,
         iterative: bool,
+        algebraic: bool = False,
         ordered: bool = False,
         approximation: Any = None,
     ) -> None:
@@ -102,12 +72,17 @@ class LinearSolver:
         self._own: Factorisation | None = None
         with timed("factorisations"):
             count(factorisations=layout.comm.rank == 0)
+            self._saddle = None
+            if iterative and algebraic:
+                self._saddle = SaddlePoint.of(layout, rows if approximation is None else approximation)
+            if self._saddle is not None:
+                rows, approximation = (M if M is None else self._saddle.scaled(M) for M in (rows, approximation))
             self._matrix = to_petsc(layout, rows)
-            self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+            self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric and self._saddle is None)
             self._x, self._b = self._matrix.createVecs()
             try:
                 if iterative:
-                    self._set_up_multigrid(approximation)
+                    self._set_up_krylov(approximation, symmetric and not algebraic)
                 else:
                     self._factorise(rows, ordered)
                 self.bytes, self.description = self._size(rows), self._describe()
@@ -120,12 +95,12 @@ class LinearSolver:
 
     @property
     def solves_transposed(self) -> bool:
-        return self.symmetric or self.package in _SOLVES_TRANSPOSED
+        return self.symmetric or (self.package in _SOLVES_TRANSPOSED and self._saddle is None)
 
     @property
     def keeps_analysis(self) -> bool:
         """Whether `refactorise` can be called."""
-        return self.package is not None and self._matrix.getType() != "python"
+        return self.package is not None and self._saddle is None and self._matrix.getType() != "python"
 
     def is_definite(self) -> bool | None:
         """Whether the matrix is positive or negative definite; None where this solver cannot tell.
@@ -156,7 +131,11 @@ class LinearSolver:
 
     def solve(self, B: Array, transposed: bool = False, tolerances: Any = 1e-12) -> Array:
         """The solution for this rank's rows of B. `tolerances`, one a column, bind Krylov methods only."""
-        transposed = transposed and not self.symmetric
+        if self._saddle is not None:
+            return self._saddle.right[:, None] * self._solve(self._saddle.left[:, None] * B, False, tolerances)
+        return self._solve(B, transposed and not self.symmetric, tolerances)
+
+    def _solve(self, B: Array, transposed: bool, tolerances: Any) -> Array:
         with timed("solves"):
             count(solves=B.shape[1] * (self.layout.comm.rank == 0))
             if self._own is not None:
@@ -229,26 +208,28 @@ class LinearSolver:
             ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         self.package = (pc.getFactorSolverType() or "petsc") if ksp.getType() == "preonly" else None
 
-    def _set_up_multigrid(self, approximation: Any) -> None:
-        with _options(_MULTIGRID):
-            self._create(
-                "cg" if self.symmetric else "gmres",
-                "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg",
-            )
+    def _set_up_krylov(self, approximation: Any, definite: bool) -> None:
+        with temporary_options(multigrid() if self._saddle is None else self._saddle.options):
+            self._create("cg" if definite else "gmres", "none")
             if approximation is not None and self.package is None:
                 matrix = to_petsc(self.layout, approximation)
                 self._ksp.setOperators(self._matrix, matrix)
                 matrix.destroy()
+            pc = self._ksp.getPC()
+            if self._saddle is not None and pc.getType() == "fieldsplit":
+                self._saddle.split(pc)
+                # The inner solvers read their options only when they are first applied.
+                pc.apply(self._b, self._x)
             self._ksp.setUp()
 
     def _factorise(self, rows: Any, ordered: bool) -> None:
-        if ordered and not _user_has_chosen() and self._factorise_here(rows):
+        if ordered and not user_has_chosen() and self._factorise_here(rows):
             return
         packages = direct_packages(self.layout.comm.size)
         for package in packages:
             cholesky = self.symmetric and package in ("petsc", "mumps")
             for workspace in (None, 100, 400, 1600):
-                with _options({} if workspace is None else {"mat_mumps_icntl_14": workspace}, override=True):
+                with temporary_options({} if workspace is None else {"mat_mumps_icntl_14": workspace}, override=True):
                     self._create("preonly", "cholesky" if cholesky else "lu", package, ordered)
                     self._ksp.setUp()
                 if self.package is None or self._solves_well(rows):

@@ -11,15 +11,18 @@ from qbhpc.linalg.sparse import (
     local_rows,
     transposed_rows,
 )
-from qbhpc.runtime.arrays import SparseRows
+from qbhpc.runtime.arrays import Array, SparseRows
 
 
 class Pencil:
-    """Products with A and E, where A already includes the shift. All methods are collective."""
+    """Products with A and E, where A already includes the shift. All methods are collective.
 
-    def __init__(self, A: PETSc.Mat, E: PETSc.Mat | None, shift: float = 0.0) -> None:
+    `saddle` is given where there are algebraic equations, and marks the rows whose diagonal entry is zero.
+    """
+
+    def __init__(self, A: PETSc.Mat, E: PETSc.Mat | None, shift: float = 0.0, saddle: Array | None = None) -> None:
         self.layout = RowLayout.of(A)
-        self.shift = shift
+        self.shift, self.saddle = shift, saddle
         self.has_mass = E is not None
         self._operators: dict[tuple[str, bool], SparseOperator] = {}
         self._rows = {"A": local_rows(A), "E": identity_rows(self.layout) if E is None else local_rows(E)}

@@ -17,9 +17,10 @@ from qbhpc.runtime.collective import collectively, total
 from qbhpc.runtime.errors import InputError
 from qbhpc.runtime.memory import memory_per_rank
 from qbhpc.runtime.monitor import timed, warn
-from qbhpc.solvers.ksp import MULTIGRID_BYTES_PER_ENTRY, direct_packages
+from qbhpc.solvers.ksp import direct_packages
 from qbhpc.solvers.options import SolverOptions
 from qbhpc.solvers.pencil import Pencil
+from qbhpc.solvers.preconditioners import MULTIGRID_BYTES_PER_ENTRY
 
 # Multigrid wins once a factorisation costs more flops than this for each entry of the matrix.
 # A 2-D grid of a million states stays below the limit; a 3-D one passes it at a few ten thousand.
@@ -37,7 +38,10 @@ _FLOPS_PER_STATE_FOR_SHARING, _ROWS_FOR_SHARING = 1.5e5, 20_000
 
 @dataclass(frozen=True)
 class SolverPlan:
-    """`solver_bytes` is the estimate for one shift, over its whole group; 0 where nothing is known."""
+    """`solver_bytes` is the estimate for one shift, over its whole group; 0 where nothing is known.
+
+    `algebraic` says that the matrices have algebraic equations, and so need not be definite.
+    """
 
     iterative: bool
     groups: int
@@ -45,10 +49,15 @@ class SolverPlan:
     solver_bytes: int = 0
     ordering: Array | None = None
     fallback: "SolverPlan | None" = None
+    algebraic: bool = False
 
 
 def plan_solves(pencil: Pencil, options: SolverOptions) -> SolverPlan:
     """Collective."""
+    return replace(_plan(pencil, options), algebraic=pencil.saddle is not None)
+
+
+def _plan(pencil: Pencil, options: SolverOptions) -> SolverPlan:
     comm = pencil.layout.comm
     if (options.groups or 1) > comm.size:
         raise InputError(f"{options.groups} solver groups need as many ranks, but there are {comm.size}.")
@@ -82,7 +91,8 @@ def plan_solves(pencil: Pencil, options: SolverOptions) -> SolverPlan:
     if groups == comm.size:
         with timed("communication"):
             direct = replace(direct, ordering=comm.bcast(ordering))
-    if options.kind == "auto" and flops > _MOST_FLOPS_PER_ENTRY * entries:
+    # A Krylov method takes ten times as many steps on a saddle point, so there only the memory counts.
+    if options.kind == "auto" and pencil.saddle is None and flops > _MOST_FLOPS_PER_ENTRY * entries:
         return replace(iterative, fallback=direct)
     if not fits:
         warn(
@@ -111,23 +121,24 @@ def _analyse(pencil: Pencil, pattern: Any, limit: int) -> tuple[Array, int, floa
     layout = pencil.layout
     lengths = layout.gather(np.diff(pattern.indptr))
     columns = RowLayout.of_counts(pattern.nnz, layout.comm).gather(pattern.indices.astype(np.int32))
+    late = layout.gather(np.zeros(layout.local) if pencil.saddle is None else pencil.saddle.astype(float)) > 0
     ordering, cost = np.empty(0, dtype=np.int32), None
     with collectively(layout.comm), timed("analysis"):
         if layout.comm.rank == 0:
             whole = sp.csr_matrix((np.ones(len(columns)), columns, np.append(0, np.cumsum(lengths))), (layout.n,) * 2)
             whole = whole + sp.identity(layout.n) if pencil.symmetric else whole + whole.T + sp.identity(layout.n)
-            ordering, *cost = _best_ordering(whole, limit)
+            ordering, *cost = _best_ordering(whole, late, limit)
     with timed("communication"):
         fill, flops = layout.comm.bcast(cost)
     return ordering, fill, flops
 
 
-def _best_ordering(pattern: Any, limit: int) -> tuple[Array, int, float]:
+def _best_ordering(pattern: Any, late: Array, limit: int) -> tuple[Array, int, float]:
     matrix = to_petsc(RowLayout.even(pattern.shape[0], MPI.COMM_SELF), pattern)
     candidates = []
     for name in ("amd", "nd") if PETSc.Sys.hasExternalPackage("suitesparse") else ("nd", "qmd"):
         sets = matrix.getOrdering(name)
-        ordering = sets[0].getIndices().copy()
+        ordering = _delayed(sets[0].getIndices(), pattern, late)
         for item in sets:
             item.destroy()
         try:
@@ -141,3 +152,18 @@ def _best_ordering(pattern: Any, limit: int) -> tuple[Array, int, float]:
             break
     matrix.destroy()
     return min(candidates, key=lambda candidate: candidate[2])
+
+
+def _delayed(ordering: Array, pattern: Any, late: Array) -> Array:
+    """With each `late` row behind all its other neighbours, so that its zero on the diagonal has been filled in.
+
+    A saddle-point matrix with a definite first block and constraints of full rank then needs no pivoting (Bridson).
+    """
+    if not late.any():
+        return ordering.copy()
+    places = np.argsort(ordering)
+    rows = pattern[late]
+    last = np.maximum.reduceat(np.where(late, -1, places)[rows.indices], rows.indptr[:-1])
+    keys = 2 * places
+    keys[late] = 2 * last + 1
+    return np.argsort(keys, kind="stable").astype(ordering.dtype)

@@ -30,6 +30,6 @@ def is_regular(layout: RowLayout, rows: SparseRows, solve: Callable[[Array], Arr
 def require_regular_mass(regular: bool) -> None:
     if not regular:
         raise InputError(
-            "E is singular, so this is a differential-algebraic system, which this method does not cover. "
-            "Eliminate the constraints first."
+            "E is singular, but has no zero row or column that would show which equations or states are algebraic. "
+            "Combine the equations so that it has."
         )

@@ -37,7 +37,10 @@ class ShiftedSolver:
     def __exit__(self, error_type: Any, *_: Any) -> None:
         # Destroying is collective, and any other error may be this rank's alone.
         if error_type is None or issubclass(error_type, QBError):
-            self._group.destroy()
+            self.destroy()
+
+    def destroy(self) -> None:
+        self._group.destroy()
 
     @property
     def groups(self) -> int:
@@ -66,6 +69,14 @@ class ShiftedSolver:
         except Diverged as error:
             self._fall_back(error)
         return self.solve(shifts, blocks, transposed, tolerances)
+
+    def states(self, block: Array, transposed: bool = False) -> Array:
+        """The block's projection on the states that meet the algebraic equations, of which this pencil has none."""
+        return block
+
+    def sources(self, block: Array, transposed: bool = False) -> Array:
+        """A right-hand side without the part that the algebraic equations take up."""
+        return block
 
     def run(self, jobs: Sequence[Callable[[SolverGroup], T]]) -> list[T]:
         """Share out functions of a group, and give all ranks their small results."""

@@ -11,10 +11,11 @@ from slepc4py import SLEPc
 
 from qbhpc.linalg.layout import RowLayout
 from qbhpc.linalg.sparse import SparseOperator, absolute_row_sums
-from qbhpc.runtime.arrays import EPS, Array
+from qbhpc.runtime.arrays import EPS, Array, SparseRows
 from qbhpc.runtime.collective import cleaning_up, maximum, total
 from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.monitor import timed
+from qbhpc.solvers.constrained import ConstrainedSolver
 from qbhpc.solvers.group import SolverGroup
 from qbhpc.solvers.ksp import LinearSolver, Singular
 from qbhpc.solvers.regularity import is_regular, require_regular_mass
@@ -72,16 +73,19 @@ def estimate_spectrum(solver: ShiftedSolver) -> Spectrum:
 
     The solver keeps its factorisation of A, for a list of shifts that begins with 0.
     """
-    has_mass, shift = solver.pencil.has_mass, solver.pencil.shift
-    jobs: list[Callable[[SolverGroup], tuple[Any, ...]]] = [_slowest, partial(_fastest, has_mass=has_mass)]
-    (slowest, slow_error, condition, definite), (fastest, fast_error, definite_mass) = solver.run(jobs)
+    pencil, shift = solver.pencil, solver.pencil.shift
+    if isinstance(solver, ConstrainedSolver):
+        ends = _constrained_ends(solver)
+    else:
+        ends = solver.run([_slowest_in_group, partial(_fastest, has_mass=pencil.has_mass)])
+    (slowest, slow_error, condition, definite), (fastest, fast_error, definite_mass) = ends
     if abs(slowest) <= EPS * abs(fastest) and not condition * EPS < 0.01:
         raise unstable(0j, shift)
     for value, error in ((slowest, slow_error), (fastest, fast_error)):
         # The Ritz values of a stable matrix may be unstable until they have converged.
         if error < 1e-8 and value.real >= 0:
             raise unstable(value, shift)
-    return Spectrum(slowest, fastest, condition, solver.pencil.symmetric and bool(definite_mass), definite)
+    return Spectrum(slowest, fastest, condition, pencil.symmetric and bool(definite_mass), definite)
 
 
 def _fastest(group: SolverGroup, has_mass: bool) -> tuple[complex, float, bool | None]:
@@ -104,18 +108,36 @@ def _fastest(group: SolverGroup, has_mass: bool) -> tuple[complex, float, bool |
         return *dominant_eigenvalue(layout, lambda x, tolerance: solve(A @ x, tolerance)), mass.is_definite()
 
 
-def _slowest(group: SolverGroup) -> tuple[complex, float, float, bool | None]:
-    """Also A's condition, and whether it is definite."""
-    layout, E = group.layout, SparseOperator(group.layout, group.combination(0, 1))
+def _slowest_in_group(group: SolverGroup) -> tuple[complex, float, float, bool | None]:
+    """Also whether A is definite."""
+    A, E = group.combination(1, 0), group.combination(0, 1)
+    value, error, condition = _slowest(group.layout, A, E, lambda b, tolerance: group.solve(0j, b, False, tolerance))
+    return value, error, condition, bool(value) and group.is_definite(0j)
+
+
+def _slowest(
+    layout: RowLayout, A: SparseRows, E: SparseRows, solve: Callable[[Array, float], Array]
+) -> tuple[complex, float, float]:
+    """Also A's condition. `solve` solves with A to a tolerance."""
+    mass = SparseOperator(layout, E)
     try:
-        inverse, error = dominant_eigenvalue(layout, lambda x, tolerance: group.solve(0j, E @ x, False, tolerance))
+        inverse, error = dominant_eigenvalue(layout, lambda x, tolerance: solve(mass @ x, tolerance))
     except Singular:
-        return 0j, 0.0, np.inf, False
+        return 0j, 0.0, np.inf
     # Positive weights are the worst case for a diffusion matrix, and random ones stand in for the others.
     weights = np.hstack([np.ones((layout.local, 1)), layout.random(1, seed=4)])
-    images = group.solve(0j, absolute_row_sums(group.combination(1, 0))[:, None] * weights, False, 1e-6)
-    condition = maximum(layout.comm, np.abs(images))
-    return 1 / inverse if inverse else complex(np.inf), error, condition, group.is_definite(0j)
+    condition = maximum(layout.comm, np.abs(solve(absolute_row_sums(A)[:, None] * weights, 1e-6)))
+    return 1 / inverse if inverse else complex(np.inf), error, condition
+
+
+def _constrained_ends(solver: ConstrainedSolver) -> list[tuple[Any, ...]]:
+    """Both maps end in a projection, so the infinite eigenvalues become 0 and cannot pass for the largest."""
+    pencil, layout = solver.pencil, solver.layout
+    slowest = _slowest(
+        layout, pencil.rows("A"), pencil.rows("E"), lambda b, rough: solver.solve([0], [b], False, rough)[0]
+    )
+    fastest = dominant_eigenvalue(layout, lambda x, _: solver.projector.rates(pencil.A() @ x))
+    return [(*slowest, None), (*fastest, None)]
 
 
 class Shell:

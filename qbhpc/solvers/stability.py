@@ -6,8 +6,6 @@ import numpy as np
 
 from qbhpc.runtime.arrays import Array
 from qbhpc.solvers.group import SingularShift
-from qbhpc.solvers.options import SolverOptions
-from qbhpc.solvers.pencil import Pencil
 from qbhpc.solvers.shifted import ShiftedSolver
 from qbhpc.solvers.spectrum import Shell, Unstable, estimate_spectrum, krylov_schur
 
@@ -21,34 +19,34 @@ _BASIS = 24
 _PASSES = ((1, 0.6), (20, 0.95))
 
 
-def is_stable(pencil: Pencil, options: SolverOptions | None) -> bool | None:
+def is_stable(solver: ShiftedSolver) -> bool | None:
     """An estimate. An eigenvalue at 0 counts as not stable; None is for one too near the axis to tell. Collective.
 
     The Cayley transform (λ + p)/(λ − p) with p > 0 passes 1 in magnitude just where λ crosses the imaginary axis.
     So does a product of them, which with p spread over the spectrum sets the two sides well apart.
     """
-    layout = pencil.layout
-    with ShiftedSolver(pencil, options or SolverOptions()) as solver:
-        try:
-            spectrum = estimate_spectrum(solver)
-            low, high = sorted((abs(spectrum.slowest), abs(spectrum.fastest)))
-            if layout.n == 1:
-                return spectrum.slowest.real < 0
-            # Off the ends themselves, where a multiple of E would be mapped to exactly 0.
-            shifts = 1.1 * np.geomspace(low, high, 1 + math.ceil(math.log(high / low, _SHIFT_RATIO)))
+    pencil, layout = solver.pencil, solver.layout
+    try:
+        spectrum = estimate_spectrum(solver)
+        low, high = sorted((abs(spectrum.slowest), abs(spectrum.fastest)))
+        if layout.n == 1:
+            return spectrum.slowest.real < 0
+        # Off the ends themselves, where a multiple of E would be mapped to exactly 0.
+        shifts = 1.1 * np.geomspace(low, high, 1 + math.ceil(math.log(high / low, _SHIFT_RATIO)))
 
-            def cayley(x: Array) -> Array:
-                for p in shifts:
-                    x = x + 2 * p * solver.solve([-p], [pencil.E() @ x], tolerances=1e-10)[0]
-                return x
+        def cayley(x: Array) -> Array:
+            x = solver.states(x)
+            for p in shifts:
+                x = x + 2 * p * solver.solve([-p], [pencil.E() @ x], tolerances=1e-10)[0]
+            return x
 
-            start, shell = layout.random(1, seed=6), Shell(cayley, 1.0)
-            for restarts, clearly_stable in _PASSES:
-                value, error = krylov_schur(layout, shell, start, _BASIS, _TOLERANCE / 10, restarts)
-                if error <= _TOLERANCE:
-                    return None if abs(abs(value) - 1) <= 10 * _TOLERANCE else abs(value) < 1
-                if abs(value) * (1 + error) < clearly_stable:
-                    return True
-        except (Unstable, SingularShift):
-            return False
+        start, shell = layout.random(1, seed=6), Shell(cayley, 1.0)
+        for restarts, clearly_stable in _PASSES:
+            value, error = krylov_schur(layout, shell, start, _BASIS, _TOLERANCE / 10, restarts)
+            if error <= _TOLERANCE:
+                return None if abs(abs(value) - 1) <= 10 * _TOLERANCE else abs(value) < 1
+            if abs(value) * (1 + error) < clearly_stable:
+                return True
+    except (Unstable, SingularShift):
+        return False
     return None

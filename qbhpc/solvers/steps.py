@@ -22,12 +22,14 @@ _KRYLOV_TOLERANCE = 1e-3
 _TEST_TOLERANCE = 1e-9
 
 
-def plan_steps(layout: RowLayout, pattern: SparseRows, options: SolverOptions | None) -> SolverPlan:
-    """The plan for any matrix on this pattern. Collective."""
+def plan_steps(
+    layout: RowLayout, pattern: SparseRows, saddle: Array | None, options: SolverOptions | None
+) -> SolverPlan:
+    """The plan for any matrix on this pattern. `saddle` is as for a `Pencil`. Collective."""
     # These values keep the plan from counting on symmetry.
     matrix = to_petsc(layout, sp.csr_matrix((1.0 + pattern.indices, pattern.indices, pattern.indptr), pattern.shape))
     try:
-        return plan_solves(Pencil(matrix, None), options or SolverOptions())
+        return plan_solves(Pencil(matrix, None, saddle=saddle), options or SolverOptions())
     finally:
         matrix.destroy()
 
@@ -70,7 +72,8 @@ class StepSolver:
             return
         self._destroy_solver()
         layout, ordered = self._group.layout, self._group.ordering is not None
-        self._solver = LinearSolver(layout, rows, symmetric=False, iterative=self._plan.iterative, ordered=ordered)
+        kind = {"iterative": self._plan.iterative, "algebraic": self._plan.algebraic}
+        self._solver = LinearSolver(layout, rows, symmetric=False, ordered=ordered, **kind)
 
     def solve(self, B: Array, tolerance: float = _KRYLOV_TOLERANCE) -> Array:
         """This rank's rows of the solution for a block; NaN if a Krylov method has failed, so that a step is cut."""
@@ -89,8 +92,8 @@ class StepSolver:
         return self.solve(B) if self.factorise(self._values) else X
 
     def check_mass(self, values: Array) -> None:
-        """Refuse a singular E, for which the initial state need not be possible and the error control fails."""
-        require_regular_mass(self.is_regular(values))
+        """Refuse a singular E, unless its algebraic equations are known. The error control would fail on it."""
+        require_regular_mass(self._plan.algebraic or self.is_regular(values))
 
     def is_regular(self, values: Array) -> bool:
         def solve(b: Array) -> Array:

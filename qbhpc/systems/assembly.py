@@ -16,6 +16,7 @@ from qbhpc.runtime.checks import check_number
 from qbhpc.runtime.collective import anywhere, collectively, total
 from qbhpc.runtime.errors import InputError
 from qbhpc.runtime.installation import check_petsc
+from qbhpc.systems.constraint import Constraint
 from qbhpc.systems.conversion import check_alike, distribute_hessian, entries_of, real_values
 from qbhpc.systems.full import FullSystem
 from qbhpc.terms.distributed import DistributedTerm
@@ -31,6 +32,9 @@ def assemble(
     A: Any,
     B: Any,
     C: Any,
+    J: Any = None,
+    g: Any = None,
+    Cp: Any = None,
     H: Any = None,
     N: Any = None,
     E: Any = None,
@@ -53,14 +57,14 @@ def assemble(
     comm = A.getComm().tompi4py() if from_petsc else MPI.COMM_WORLD if comm is None else comm
     with collectively(comm):
         bilinear, terms = _as_list(N), term_list(terms)
-    check_alike(comm, {"A": [A], "B": [B], "C": [C], "D": [D], "E": [E], "H": [H], "N": bilinear, "x0": [x0]})
+    given = {"A": A, "B": B, "C": C, "D": D, "E": E, "H": H, "x0": x0, "J": J, "g": g, "Cp": Cp}
+    check_alike(comm, {**{part: [value] for part, value in given.items()}, "N": bilinear})
     a = entries_of("A", A, comm)
     if len(a.shape) != 2 or a.shape[0] != a.shape[1] or a.shape[0] == 0:
         raise InputError(f"A is {shape_text(a.shape)}, but must be square and not empty.")
     layout = RowLayout.of(A) if from_petsc else RowLayout.even(a.shape[0], comm)
-    inputs, outputs = _tall(layout, "B", B), _tall(layout, "C", C)
-    if not anywhere(comm, outputs.any()):
-        raise InputError("C is zero, so no output sees the state and there is nothing to reduce.")
+    constraint = Constraint.of(layout, J, g, Cp)
+    inputs, outputs = _tall(layout, "B", B), _outputs(layout, C, constraint)
     feedthrough = _feedthrough(comm, D, outputs.shape[1], inputs.shape[1])
     hessian = None if H is None else distribute_hessian(H, layout)
     mass = None if E is None else _square(layout, "E", E)
@@ -96,6 +100,7 @@ def assemble(
         D=feedthrough,
         terms=pointwise,
         constant=added.vectors[()],
+        constraint=constraint,
         x0=start,
         u0=operating,
         name=name,
@@ -119,6 +124,15 @@ def _tall(layout: RowLayout, name: str, matrix: Any) -> Array:
         side = "rows" if name == "B" else "columns"
         raise InputError(f"{name} is {shape_text(shape)}, but must have {layout.n} {side}, as A has, and not be empty.")
     return entries.local(layout).toarray()
+
+
+def _outputs(layout: RowLayout, C: Any, constraint: Constraint | None) -> Array:
+    """Cᵀ, with a column of zeros for each output of the multipliers."""
+    others = np.zeros((0, 0)) if constraint is None else constraint.Cpt
+    own = np.zeros((layout.local, 0)) if C is None and others.shape[1] else _tall(layout, "C", C)
+    if not anywhere(layout.comm, own.any() or others.any()):
+        raise InputError("C is zero, so no output sees the state and there is nothing to reduce.")
+    return np.hstack([own, np.zeros((layout.local, others.shape[1]))])
 
 
 def _feedthrough(comm: MPI.Comm, D: Any, outputs: int, inputs: int) -> Array:

@@ -26,7 +26,7 @@ def expansion(system: FullSystem, degree: int) -> Iterator[FullSystem]:
     Its terms are the monomials of degree 3 in x. The right-hand side at (x₀, u₀), and each product of inputs,
     counts as one more input. Monomials x² u are left out. A quadratic-bilinear system is its own expansion.
     """
-    if system.is_quadratic_bilinear:
+    if system.is_quadratic_bilinear and system.Cf is None:
         yield system
         return
     layout, matrices = system.layout, Matrices(system.layout)
@@ -48,6 +48,8 @@ def expansion(system: FullSystem, degree: int) -> Iterator[FullSystem]:
         N=[to_petsc(layout, matrices.linear[key]) if key in matrices.linear else None for key in inputs],
         hessian=matrices.hessian_with(system.hessian),
         B=np.column_stack([matrices.vectors[key] for key in inputs]),
+        Ct=system.output_matrix(jacobian),
+        Cf=None,
         D=np.zeros((system.outputs, len(inputs))),
         terms=cubic,
         constant=origin,

@@ -11,8 +11,18 @@ from petsc4py import PETSc
 from qbhpc.linalg.hessian import DistributedHessian
 from qbhpc.linalg.layout import RowLayout
 from qbhpc.linalg.ordering import Renumbering
-from qbhpc.runtime.arrays import Array
+from qbhpc.linalg.sparse import SparseOperator, transposed_rows
+from qbhpc.runtime.arrays import Array, SparseRows
 from qbhpc.runtime.collective import anywhere, total
+from qbhpc.solvers.algebraic import Algebraic
+from qbhpc.solvers.constrained import ConstrainedSolver
+from qbhpc.solvers.options import SolverOptions
+from qbhpc.solvers.pencil import Pencil
+from qbhpc.solvers.plan import SolverPlan
+from qbhpc.solvers.projector import Projector
+from qbhpc.solvers.shifted import ShiftedSolver
+from qbhpc.solvers.steps import plan_steps
+from qbhpc.systems.constraint import Constraint
 from qbhpc.systems.dynamics import Dynamics
 from qbhpc.terms.distributed import DistributedTerm
 
@@ -25,6 +35,8 @@ class FullSystem:
     None stands for E = I, and for an H or N[k] of zero.
     A copy by `dataclasses.replace` shares the Mats, so only one of the two may be destroyed.
 
+    constraint: J x = g, which only a system as the user gave it has. See `descriptor.solvable`.
+    algebraic, Cf, origin: what that function adds. The outputs gain Cfᵀ times the right-hand side.
     u0: the operating input, about which the system is expanded.
     steady: for the report, how x0 was found if it is a steady state.
     identity: shared with the systems that are derived from this one, so that its checkpoints take their states.
@@ -48,6 +60,10 @@ class FullSystem:
     u0: Array
     name: str
     shift: float
+    constraint: Constraint | None = None
+    algebraic: Algebraic | None = None
+    Cf: Array | None = None
+    origin: "Origin | None" = None
     user_order: Renumbering | None = None
     source: dict[str, Any] | None = None
     caveat: Callable[[str, int], str | None] | None = None
@@ -94,8 +110,41 @@ class FullSystem:
         """The right-hand side and its Jacobian. The first use is collective."""
         return Dynamics(self.layout, self.E, self.A, self.N, self.hessian, self.B, self.terms, self.constant, self.x0)
 
+    @property
+    def given(self) -> "FullSystem":
+        """As the user gave it. A rank's rows of that are the first of this one's."""
+        return self if self.origin is None else self.origin.system
+
+    @property
+    def saddle(self) -> Array | None:
+        """See `Pencil`."""
+        return None if self.algebraic is None else self.algebraic.saddle
+
+    def without_multipliers(self, block: Array) -> Array:
+        return block if self.algebraic is None else self.algebraic.in_state(block)
+
+    def output_matrix(self, jacobian: SparseRows) -> Array:
+        """Cᵀ of the linearisation that has this Jacobian. Collective."""
+        if self.Cf is None:
+            return self.Ct
+        through_forces = SparseOperator(self.layout, transposed_rows(self.layout, jacobian)) @ self.Cf
+        return self.without_multipliers(self.Ct + through_forces)
+
+    def shifted_solver(self, shift: float, options: SolverOptions | None) -> ShiftedSolver:
+        """For A − shift·E and E. Collective; the caller destroys it."""
+        pencil, options = Pencil(self.A, self.E, shift, self.saddle), options or SolverOptions()
+        if self.origin is None:
+            return ShiftedSolver(pencil, options)
+        return ConstrainedSolver(pencil, options, self.origin.projector)
+
+    def step_plan(self, options: SolverOptions | None) -> SolverPlan:
+        """For solves with the Jacobian and E. Collective."""
+        return plan_steps(self.layout, self.dynamics.pattern, self.saddle, options)
+
     def to_user_order(self, block: Array) -> Array:
         """This rank's rows of a tall block, from the ordering of the system's Mats to the user's. Collective."""
+        if self.origin is not None:
+            return self.given.to_user_order(block[: self.given.layout.local])
         return block if self.user_order is None else self.user_order.forward(block)
 
     def from_user_order(self, block: Array) -> Array:
@@ -118,3 +167,16 @@ class FullSystem:
 
     def __exit__(self, *_: Any) -> None:
         self.destroy()
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """How a system without a constraint, and with no input in its algebraic equations, stands for the user's.
+
+    The user's state is this one's plus U u, where U is not None. `summary` is for the report.
+    """
+
+    system: FullSystem
+    projector: Projector
+    U: Array | None
+    summary: dict[str, Any]

@@ -1,6 +1,6 @@
 """A system taken apart into named lists of entries, and put together again: to store, renumber or copy it.
 
-The parts are A, B, Ct (which is Cᵀ), and those of E, H, N1, N2, …, x0 and f0 (the constant) that exist.
+The parts are A, B, Ct (which is Cᵀ), and those of E, H, N1, N2, …, x0, f0 (the constant), J, g and Cp that exist.
 Each term adds those of `terms.stored`.
 """
 
@@ -15,6 +15,8 @@ from qbhpc.linalg.entries import Entries
 from qbhpc.linalg.ordering import Renumbering
 from qbhpc.linalg.sparse import local_rows
 from qbhpc.runtime.collective import anywhere
+from qbhpc.solvers.algebraic import Algebraic
+from qbhpc.solvers.grouping import Grouping
 from qbhpc.systems.assembly import assemble
 from qbhpc.systems.full import FullSystem
 from qbhpc.terms.pointwise import numbered
@@ -30,7 +32,11 @@ def matrices_of(system: FullSystem) -> Parts:
     for name, matrix in {"A": system.A, "E": system.E, **{f"N{k}": N for k, N in enumerate(system.N, 1)}}.items():
         if matrix is not None:
             parts[name] = Entries.of_rows(n, rows, local_rows(matrix))
-    parts.update(B=Entries.of_rows(n, rows, system.B), Ct=Entries.of_rows(n, rows, system.Ct))
+    parts["B"] = Entries.of_rows(n, rows, system.B)
+    if outputs := system.outputs - (0 if system.constraint is None else system.constraint.outputs):
+        parts["Ct"] = Entries.of_rows(n, rows, system.Ct[:, :outputs])
+    if system.constraint is not None:
+        parts.update(system.constraint.parts())
     if system.hessian is not None:
         equations, i, j, values = system.hessian.entries()
         parts["H"] = Entries((n, n * n), equations, i * n + j, values)
@@ -50,9 +56,10 @@ def matrices_in_user_order(system: FullSystem) -> Parts:
 
 def from_parts(parts: Mapping[str, Any], records: Sequence[Record], comm: MPI.Comm, **more: Any) -> FullSystem:
     """`more` has the remaining arguments of `assemble`. Collective."""
-    matrices: dict[str, Any] = {name: parts.get(name) for name in ("A", "B", "E", "H", "x0")}
+    matrices: dict[str, Any] = {name: parts.get(name) for name in ("A", "B", "E", "H", "x0", "J", "g", "Cp")}
     N = [parts.get(name) for name in numbered("N", parts["B"].shape[1])]
-    return assemble(**matrices, C=parts["Ct"].transposed(), N=N, stored=(records, parts), comm=comm, **more)
+    C = parts["Ct"].transposed() if "Ct" in parts else None
+    return assemble(**matrices, C=C, N=N, stored=(records, parts), comm=comm, **more)
 
 
 def rebuilt(
@@ -74,19 +81,35 @@ def extended(system: FullSystem, terms: Any, x0: Any) -> FullSystem:
         return system
     with system:
         parts: dict[str, Any] = matrices_of(system) | ({} if x0 is None else {"x0": x0})
-        operands = {**parts, "C": parts["Ct"].transposed()}
+        operands = parts | ({"C": parts["Ct"].transposed()} if "Ct" in parts else {})
         result = rebuilt(system, parts, more=[completed(term, operands, system.name) for term in terms])
     return replace(result, steady=None)
 
 
-def renumbered(parts: Parts, renumbering: Renumbering) -> Parts:
-    """With new numbers for the states. Those of the terms' points stay. Collective."""
+def renumbered(parts: Parts, renumbering: Renumbering, size: int | None = None) -> Parts:
+    """With new numbers for the states, which may now be more. Points and multipliers keep theirs. Collective."""
     result, n, new = {}, renumbering.layout.n, renumbering.indices
-    for name, (shape, rows, columns, values) in parts.items():
-        kind = name.partition("_")[2][:1] or name[0]
+    size = size or n
+    for name, ((height, width), rows, columns, values) in parts.items():
+        kind = name.partition("_")[2][:1] or name.rstrip("0123456789")
         if kind == "H":
-            columns = new(columns // n) * n + new(columns % n)
-        elif kind in "AENS":
-            columns = new(columns)
-        result[name] = Entries(shape, rows if kind in "Sc" else new(rows), columns, values)
+            width, columns = size**2, new(columns // n) * size + new(columns % n)
+        elif kind in ("A", "E", "N", "S", "J"):
+            width, columns = size, new(columns)
+        if kind not in ("S", "c", "J", "g", "Cp"):
+            height, rows = size, new(rows)
+        result[name] = Entries((height, width), rows, columns, values)
     return result
+
+
+def on_group(system: FullSystem, grouping: Grouping) -> FullSystem:
+    """A copy on each group of ranks, for simulations. Collective; the caller destroys it."""
+
+    def spread(part: Entries) -> Entries:
+        return Entries(part.shape, *map(grouping.spread, part[1:]))
+
+    copy = rebuilt(system, {name: spread(part) for name, part in matrices_of(system).items()}, grouping.layout.comm)
+    if system.algebraic is None:
+        return copy
+    Cf = None if system.Cf is None else grouping.scatter([system.Cf] * grouping.count)
+    return replace(copy, algebraic=Algebraic.of(copy.layout, local_rows(copy.A), local_rows(copy.E)), Cf=Cf)

@@ -8,18 +8,23 @@ from mpi4py import MPI
 
 from qbhpc.runtime.collective import collectively
 from qbhpc.runtime.errors import InputError
+from qbhpc.solvers.options import SolverOptions
 from qbhpc.systems.assembly import assemble
+from qbhpc.systems.descriptor import dismantle, has_algebraic_equations, solvable
 from qbhpc.systems.full import FullSystem
 from qbhpc.terms.term import Term
 
 
 class QBSystem:
-    """E x' = A x + H (x ⊗ x) + Σ N_k x u_k + B u + Σ terms, y = C x + D u, x(0) = x0. Collective.
+    """E x' = A x + H (x ⊗ x) + Σ N_k x u_k + B u + Σ terms + Jᵀ p, y = C x + D u, x(0) = x0. Collective.
 
     A matrix is a PETSc Mat, in any row layout, or a SciPy or NumPy matrix that every rank holds whole.
     B and C may be vectors, Vecs included. H is a `Hessian` or an n × n² matrix. N has one matrix, or None,
     for each of the first inputs. A missing E is the identity; a missing D, H or N_k is zero.
     `terms` is a list of `Term`s. x0 is a vector, a Vec or one number for all states, and zero by default.
+
+    J and g are a constraint J x = g with the multiplier p, and the rows of Cp are further outputs Cp p, with which
+    C may be None. E may have zero rows and columns. See docs/constraints.md.
 
     The communicator and the row layout are A's if it is a Mat; otherwise the rows are split evenly over
     `comm`, by default all ranks. `shift` is the default shift for the Gramians. The system keeps copies
@@ -38,11 +43,16 @@ class QBSystem:
         D: Any = None,
         terms: Sequence[Term] = (),
         x0: Any = None,
+        J: Any = None,
+        g: Any = None,
+        Cp: Any = None,
         name: str = "system",
         shift: float = 0.0,
         comm: MPI.Comm | None = None,
     ) -> None:
-        self._full = assemble(A=A, B=B, C=C, H=H, N=N, E=E, D=D, terms=terms, x0=x0, name=name, shift=shift, comm=comm)
+        matrices = {"A": A, "B": B, "C": C, "H": H, "N": N, "E": E, "D": D, "J": J, "g": g, "Cp": Cp}
+        self._full = assemble(**matrices, terms=terms, x0=x0, name=name, shift=shift, comm=comm)
+        self._solvable: dict[SolverOptions, FullSystem] = {}
 
     @classmethod
     def from_pymor(cls, model: Any, *, mu: Any = None, comm: MPI.Comm | None = None) -> "QBSystem":
@@ -99,6 +109,8 @@ class QBSystem:
 
     def destroy(self) -> None:
         """Free the system's Mats. Collective."""
+        while self._solvable:
+            dismantle(self._solvable.popitem()[1])
         self._full.destroy()
 
     def __enter__(self) -> "QBSystem":
@@ -111,15 +123,38 @@ class QBSystem:
         return f"<QBSystem {self.name!r}: {self.n} states, {self.inputs} inputs, {self.outputs} outputs>"
 
 
-def unwrap(system: QBSystem) -> FullSystem:
-    """What the numerical code takes."""
+def as_given(system: QBSystem) -> FullSystem:
+    """With any constraint beside it, to be stored or described."""
     if not isinstance(system, QBSystem):
         raise InputError(f"the system must be a QBSystem, not a {type(system).__name__}.")
+    return system._full
+
+
+def unwrap(system: QBSystem, options: SolverOptions | None) -> FullSystem:
+    """What the numerical code takes. See `descriptor.solvable`. Collective."""
+    given, options = as_given(system), options or SolverOptions()
+    if options not in system._solvable:
+        if not has_algebraic_equations(given):
+            return given
+        system._solvable[options] = solvable(given, options)
+    made = system._solvable[options]
+    if (made.name, made.shift) != (given.name, given.shift):
+        made = system._solvable[options] = replace(made, name=given.name, shift=given.shift)
+    return made
+
+
+def ordinary(system: QBSystem, what: str) -> FullSystem:
+    """For something that does not cover algebraic equations. Collective."""
+    if has_algebraic_equations(as_given(system)):
+        raise InputError(
+            f"E is singular or there is a constraint, and algebraic equations are not covered by {what}. "
+            "The methods bt, bt-full, bt-trajectories and pod take them, and --input judges the result."
+        )
     return system._full
 
 
 def wrap(full: FullSystem) -> QBSystem:
     """The public object for a system, which takes its Mats over."""
     system = QBSystem.__new__(QBSystem)
-    system._full = full
+    system._full, system._solvable = full, {}
     return system

@@ -16,7 +16,7 @@ _ZERO = partial(np.zeros, ())
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ReducedModel:
-    """x' = A x + H (x ⊗ x) + Σ N[k] x u_k + B u + constant + Σ terms(x, u), y = C x + D u + y0.
+    """x' = A x + H (x ⊗ x) + Σ N[k] x u_k + B u + constant + Σ terms(x, u), y = C x + D u + y0 + Σ output_terms(x, u).
 
     A is r × r, H is r × r², N is m × r × r, B is r × m, C is p × r and D is p × m. Balancing methods
     also give `singular_values`, those beyond r included. `provenance` says how the model was made.
@@ -37,6 +37,7 @@ class ReducedModel:
     y0: Array = field(default_factory=_ZERO)
     u0: Array = field(default_factory=_ZERO)
     terms: tuple[ReducedTerm, ...] = ()
+    output_terms: tuple[ReducedTerm, ...] = ()
 
     def __post_init__(self) -> None:
         if np.ndim(self.B) != 2 or np.ndim(self.C) != 2:
@@ -89,7 +90,12 @@ class ReducedModel:
     def output(self, x: Any, u: Any) -> Array:
         """y for one state and its inputs, or a row of outputs for each row of both."""
         x, u = self._checked(x, u, several=True)
-        return x @ self.C.T + u @ self.D.T + self.y0
+        y = x @ self.C.T + u @ self.D.T + self.y0
+        if self.output_terms:
+            x, u = (np.broadcast_to(values, (*y.shape[:-1], values.shape[-1])) for values in (x, u))
+            for index in np.ndindex(y.shape[:-1]):
+                y[index] += sum(term.value(x[index], u[index]) for term in self.output_terms)
+        return y
 
     def spectral_abscissa(self) -> float:
         """The largest real part of an eigenvalue of the Jacobian at (0, u0), which without terms and u0 is A."""
@@ -139,7 +145,7 @@ class ReducedModel:
 
 def is_quadratic_bilinear(rom: ReducedModel) -> bool:
     """Whether A, H, N, B, C and D are all of the model."""
-    return not (rom.terms or rom.constant.any() or rom.y0.any() or rom.u0.any())
+    return not (rom.terms or rom.output_terms or rom.constant.any() or rom.y0.any() or rom.u0.any())
 
 
 def leading(rom: ReducedModel, order: int) -> ReducedModel:
@@ -153,5 +159,6 @@ def leading(rom: ReducedModel, order: int) -> ReducedModel:
         B=rom.B[kept],
         C=rom.C[:, kept],
         constant=rom.constant[kept],
-        terms=tuple(term.leading(order) for term in rom.terms),
+        terms=tuple(term.leading(kept, order, rom.order) for term in rom.terms),
+        output_terms=tuple(term.leading(slice(None), order, rom.order) for term in rom.output_terms),
     )

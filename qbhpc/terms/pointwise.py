@@ -1,7 +1,7 @@
 """The elementwise function φ in a term F φ(S₁ x, S₂ x, …). Needs neither MPI nor PETSc."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qbhpc.runtime.arrays import Array
-from qbhpc.terms.formulas import Formula, Refused, function_of, names_in, parse
+from qbhpc.terms.formulas import Formula, Refused, function_of, names_in, parse, substituted
 from qbhpc.terms.series import Series, degree_of, taylor
 
 # Polynomials up to this degree are projected exactly. The tensor of the next one would be too large.
@@ -85,6 +85,18 @@ class Pointwise:
         s = [np.zeros(())] * self.arguments if s is None else s
         return self.series(s, np.zeros(max(self.inputs, default=0) + 1), EXACT_DEGREE)
 
+    def vanishes(self) -> Any:
+        """Where coefficients of zero make φ zero, whatever its variables."""
+        return _vanishes(self.formula, dict(zip(numbered("c", len(self.coefficients)), self.coefficients, strict=True)))
+
+    def moved(self, slopes: Mapping[tuple[int, int], Array]) -> "Pointwise":
+        """With s_i + Σ_k slopes[i, k] u_k in the place of s_i."""
+        arguments: dict[str, Formula] = {}
+        for count, (i, k) in enumerate(slopes, len(self.coefficients) + 1):
+            name = f"s{i + 1}"
+            arguments[name] = ("+", arguments.get(name, name), ("*", f"c{count}", f"u{k + 1}"))
+        return Pointwise(substituted(self.formula, arguments), self.arguments, [*self.coefficients, *slopes.values()])
+
     def at(self, points: Any) -> "Pointwise":
         """With each coefficient indexed by `points`."""
         return Pointwise(self.formula, self.arguments, [values[points] for values in self.coefficients])
@@ -106,3 +118,18 @@ class Pointwise:
 
     def _named(self, s: Iterable[Array], u: Array) -> dict[str, Any]:
         return dict(zip(self._names, self._values(s, u), strict=True))
+
+
+def _vanishes(formula: Formula, coefficients: Mapping[str, Array]) -> Any:
+    match formula:
+        case str():
+            return coefficients[formula] == 0 if formula in coefficients else np.False_
+        case ("*", left, right):
+            return _vanishes(left, coefficients) | _vanishes(right, coefficients)
+        case ("+" | "-", left, right):
+            return _vanishes(left, coefficients) & _vanishes(right, coefficients)
+        case ("/" | "neg", first, *_):
+            return _vanishes(first, coefficients)
+        case ("**", base, float(power)) if power > 0:
+            return _vanishes(base, coefficients)
+    return np.bool_(formula == 0.0)

@@ -28,11 +28,11 @@ class PolynomialTerm:
         derivative = sp.csr_matrix((slopes, self.monomials.ravel(), 3 * np.arange(len(a) + 1)), shape)
         return (derivative.T @ self.G.T).T[:, 1 : 1 + len(x)]
 
-    def leading(self, order: int) -> "PolynomialTerm":
-        """The term of the model that has only the first states."""
-        is_input = self.monomials > len(self.G)
+    def leading(self, rows: slice, order: int, before: int) -> "PolynomialTerm":
+        """Some rows of the term, in the model that has only the first `order` of the states that it had `before`."""
+        is_input = self.monomials > before
         kept = (is_input | (self.monomials <= order)).all(axis=1)
-        return PolynomialTerm(self.G[:order, kept], (self.monomials - (len(self.G) - order) * is_input)[kept])
+        return PolynomialTerm(self.G[rows, kept], (self.monomials - (before - order) * is_input)[kept])
 
     @cached_property
     def _columns(self) -> Array:
@@ -54,10 +54,12 @@ class SampledTerm:
 
     def jacobian(self, x: Array, u: Array) -> Array:
         slopes = self.function.slopes(self.S @ x + self.s0, u)
-        return sum(((self.F * slope) @ S for slope, S in zip(slopes, self.S, strict=True)), np.zeros((len(x),) * 2))
+        return sum(
+            ((self.F * slope) @ S for slope, S in zip(slopes, self.S, strict=True)), np.zeros((len(self.F), len(x)))
+        )
 
-    def leading(self, order: int) -> "SampledTerm":
-        return replace(self, F=self.F[:order].copy(), S=self.S[:, :, :order].copy())
+    def leading(self, rows: slice, order: int, before: int) -> "SampledTerm":
+        return replace(self, F=self.F[rows].copy(), S=self.S[:, :, :order].copy())
 
 
 ReducedTerm = PolynomialTerm | SampledTerm

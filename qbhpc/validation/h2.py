@@ -31,7 +31,7 @@ from qbhpc.solvers.options import SolverOptions
 from qbhpc.solvers.pencil import Pencil
 from qbhpc.systems.assembly import assemble
 from qbhpc.systems.full import FullSystem
-from qbhpc.systems.qbsystem import QBSystem, unwrap
+from qbhpc.systems.qbsystem import QBSystem, ordinary
 from qbhpc.systems.reduced import ReducedModel, is_quadratic_bilinear
 
 # The tolerance of the factors falls by this factor until two results agree.
@@ -60,7 +60,7 @@ def h2_norm(
 
     The arguments are those of `balanced_truncation`.
     """
-    return measure(unwrap(system), None, shift, scaling, max_steps, solver).norm
+    return measure(ordinary(system, "the H2 norm"), None, shift, scaling, max_steps, solver).norm
 
 
 def h2_error(
@@ -77,7 +77,7 @@ def h2_error(
 
     The shift applies to both models. The error is infinite if the shifted `rom` is unstable or has another D.
     """
-    full = unwrap(system)
+    full = ordinary(system, "the H2 norm")
     if not isinstance(rom, ReducedModel):
         raise InputError(f"h2_error takes a ReducedModel, such as a result's .rom, not a {type(rom).__name__}.")
     if (rom.inputs, rom.outputs) != (full.inputs, full.outputs):
@@ -113,7 +113,7 @@ def measure(
     ):
         tolerance, finest, before = 1e-4, finest_tolerance(both.layout), None
         while True:
-            sides = linear_iterations(both, tolerance, tolerance)
+            sides = linear_iterations(both, cycles, tolerance, tolerance)
             cycles.converge(sides)
             result = _from_factors(system, rom, sides[0].Z.rows(), sides[1].Z.rows(), scaling)
             if before is not None:

@@ -70,7 +70,7 @@ def reduce_to_error(
     method: "bt", "bt-trajectories" or "pod". By default the first two are tried.
     scaling: fixes γ, and with it the method "bt". The other options are those of `balanced_truncation`.
     """
-    full = unwrap(system)
+    full = unwrap(system, solver)
     check_target(target_error, max_order)
     methods = _methods(method, scaling)
     Goal(scaling=1.0 if scaling is None else scaling, accuracy=accuracy)

@@ -37,7 +37,7 @@ def balance_trajectories(
     check_inputs: further tests, on which the error is only reported.
     """
     goal = Goal(order, tol)
-    return _trained(True, goal, Syllabus(unwrap(system), inputs, check_inputs, input_range, t_end, solver))
+    return _trained(True, goal, Syllabus(unwrap(system, solver), inputs, check_inputs, input_range, t_end, solver))
 
 
 def pod(
@@ -53,7 +53,7 @@ def pod(
 ) -> Reduction:
     """Reduce by POD-Galerkin, with Vᵀ E V = I. Collective. The arguments are those of `balance_trajectories`."""
     goal = Goal(order, tol)
-    return _trained(False, goal, Syllabus(unwrap(system), inputs, check_inputs, input_range, t_end, solver))
+    return _trained(False, goal, Syllabus(unwrap(system, solver), inputs, check_inputs, input_range, t_end, solver))
 
 
 def _trained(balanced: bool, goal: Goal, syllabus: Syllabus) -> Reduction:

@@ -15,7 +15,7 @@ from harness import data_folder, header, keep, row  # noqa: E402
 import qbhpc  # noqa: E402
 from qbhpc.linalg.compression import Factor  # noqa: E402
 from qbhpc.runtime.monitor import monitored  # noqa: E402
-from qbhpc.systems.qbsystem import unwrap  # noqa: E402
+from qbhpc.systems.qbsystem import as_given  # noqa: E402
 
 rng = np.random.default_rng(0)
 
@@ -48,7 +48,7 @@ def main():
         row(name, f"{seconds * 1e3:.0f} ms", f"{flops / seconds / 1e9:.1f}", *shares)
 
     with qbhpc.builtin_model("burgers", grid=316) as system:
-        H, n = unwrap(system).hessian, system.n
+        H, n = as_given(system).hessian, system.n
         U, V = rng.standard_normal((n, 1)), rng.standard_normal((n, 40))
         show("H (z ⊗ X), Burgers grid 316, 1 × 40 columns", 16 * H.nnz + 8 * n * 81, lambda _: H.apply(U, V))
         basis = np.ascontiguousarray(V[:, :20])
@@ -56,14 +56,14 @@ def main():
         Z = rng.standard_normal((n, 200)) @ rng.standard_normal((200, 500))
 
         def filled():
-            factor = Factor(unwrap(system).layout, 1e-4)
+            factor = Factor(as_given(system).layout, 1e-4)
             factor.blocks, factor.squares = [part.copy() for part in np.hsplit(Z, 10)], (Z**2).sum(axis=1)
             factor.sizes = np.ones(200)
             return factor
 
         show("Compression, 99,856 × 500 to rank 200", 8 * n * 1200, Factor.compress, filled)
     with qbhpc.load_system(data_folder() / "navier-stokes/cavity-722-unconstrained") as system:
-        H, U, V = unwrap(system).hessian, rng.standard_normal((722, 8)), rng.standard_normal((722, 160))
+        H, U, V = as_given(system).hessian, rng.standard_normal((722, 8)), rng.standard_normal((722, 160))
         show("H (Z ⊗ X), cavity, 8 × 160 columns", 16 * H.nnz + 8 * 722 * 1448, lambda _: H.apply(U, V))
 
 

@@ -18,7 +18,7 @@ from support.reference import COMPUTED
 import qbhpc
 from qbhpc.checkpoints import session, store
 from qbhpc.runtime.collective import on_root
-from qbhpc.systems.qbsystem import unwrap
+from qbhpc.systems.qbsystem import as_given
 
 EXACT = COMPUTED["burgers dim 2 grid 20"]
 
@@ -213,7 +213,7 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(finished, name, place
 
     on_root(MPI.COMM_WORLD, damaged_copy, finished, harm)
     with oracle.random_system(0).distributed() as system:
-        opened, original = (store.Store(finished / folder, unwrap(system)) for folder in ("copy", "original"))
+        opened, original = (store.Store(finished / folder, as_given(system)) for folder in ("copy", "original"))
         state, intact = opened.load(), original.load()
         opened.close(), original.close()
     stage = [s["truncated Gramians"]["state"]["quadratic"][0] for s in (state, intact)]
@@ -244,9 +244,9 @@ def test_a_full_disk_costs_the_checkpoint_but_not_the_run(shared_path, monkeypat
 def test_two_runs_cannot_share_a_folder(shared_path, monkeypatch):
     monkeypatch.setattr(store, "_LOCK_PATIENCE", 0)
     with oracle.random_system(0).distributed() as system:
-        first = store.Store(shared_path, unwrap(system))
+        first = store.Store(shared_path, as_given(system))
         with pytest.raises(qbhpc.InputError, match="another run"):
-            store.Store(shared_path, unwrap(system))
+            store.Store(shared_path, as_given(system))
         first.close()
 
 

@@ -17,7 +17,7 @@ from support import dense as oracle
 from support import formats as f
 
 import qbhpc
-from qbhpc.systems.qbsystem import unwrap
+from qbhpc.systems.qbsystem import as_given
 
 DENSE = oracle.random_system(7, n=5)
 PLAIN = f.variables_of(DENSE)
@@ -143,7 +143,9 @@ def test_each_rank_reads_only_its_rows_of_the_parallel_format(shared_path, comm,
     datasets, items = pytest.importorskip("h5py").Dataset, []
     with qbhpc.builtin_model("burgers", grid=30) as system:
         qbhpc.save_system(system, shared_path / "burgers.h5")
-        stored = 2 * (unwrap(system).A.getInfo()["nz_used"] + unwrap(system).hessian.nnz / 2 + 2 * 36) + 4 * system.n
+        stored = (
+            2 * (as_given(system).A.getInfo()["nz_used"] + as_given(system).hessian.nnz / 2 + 2 * 36) + 4 * system.n
+        )
     read = datasets.__getitem__
     monkeypatch.setattr(datasets, "__getitem__", lambda *key: items.append(np.size(part := read(*key))) or part)
     qbhpc.load_system(shared_path / "burgers.h5").destroy()
@@ -235,7 +237,7 @@ def test_the_last_column_of_a_hessian_beyond_32_bits_is_the_last_state_squared(s
     }[case]
 
     def assert_one_entry(system):
-        assert [oracle.whole(array).tolist() for array in unwrap(system).hessian.entries()] == [[n - 1]] * 3 + [[2.0]]
+        assert [oracle.whole(array).tolist() for array in as_given(system).hessian.entries()] == [[n - 1]] * 3 + [[2.0]]
 
     with f.load_written(shared_path / "wide", variables, write) as system:
         assert_one_entry(system)

@@ -18,9 +18,9 @@ from support import problems, unlifted
 from support.terms import right_hand_side
 
 import qbhpc
-from qbhpc.io.bases import load_bases, load_initial_state
+from qbhpc.io.bases import load_bases, load_offsets
 from qbhpc.runtime.collective import on_root
-from qbhpc.systems.qbsystem import unwrap
+from qbhpc.systems.qbsystem import as_given
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -80,7 +80,7 @@ def rod(x, u):
 @pytest.mark.parametrize("suffix", ["npz", "mat", "h5"])
 def test_a_reduced_model_of_version_2_is_the_projection_on_its_bases(suffix):
     rom, bases = qbhpc.load_rom(STORED / "version-2" / f"rom.{suffix}"), STORED / "version-2" / "bases.npz"
-    (V, W), x0, z, u = load_bases(bases), load_initial_state(bases, 101), np.array([0.03, -0.02, 0.01]), np.ones(1) / 5
+    (V, W), x0, z, u = load_bases(bases), load_offsets(bases, 101, 1)[0], np.array([0.03, -0.02, 0.01]), np.ones(1) / 5
     assert len(rom.terms) == 2
     assert_allclose(rom.rhs(z, u), W.T @ rod(x0 + V @ z, u), rtol=1e-6)
     assert_allclose(rom.output(z, u), (x0 + V @ z)[10])
@@ -91,7 +91,7 @@ def test_an_exported_system_of_version_2_has_its_equation_and_its_steady_state(n
     with qbhpc.load_system(STORED / "version-2" / name) as system:
         x, u = np.linspace(1, 2, 101), np.ones(1)
         assert_allclose(right_hand_side(system, x, u), rod(x, u), atol=1e-10)
-        assert_allclose(rod(oracle.whole(unwrap(system).x0), unwrap(system).u0), 0, atol=1e-10)
+        assert_allclose(rod(oracle.whole(as_given(system).x0), as_given(system).u0), 0, atol=1e-10)
 
 
 def test_a_checkpoint_of_trajectories_resumes(comm, shared_path):

@@ -12,9 +12,9 @@ from support.terms import OPERANDS, N, evaluated, formulas, right_hand_side, sys
 
 import qbhpc
 from qbhpc.checkpoints.fingerprint import differences, fingerprint
-from qbhpc.io.bases import load_initial_state, save_bases
+from qbhpc.io.bases import load_offsets, save_bases
 from qbhpc.runtime.collective import on_root
-from qbhpc.systems.qbsystem import unwrap
+from qbhpc.systems.qbsystem import as_given
 
 FORMULA = "g/9 - F@(w*sin(S@x)*(F.T@x))/9 - g*x**3 + x*u1/9 + x**2/9 + sin(u2)/9 + column@tanh(row@x)/9"
 X, U, X0 = np.linspace(-0.7, 0.9, N), np.array([0.4, -0.3]), np.linspace(0.1, 0.4, N)
@@ -40,10 +40,10 @@ def test_a_term_names_the_variables_of_its_file(plain_file, partition):
 
 def test_an_initial_state_is_used_only_when_it_is_mapped(plain_file):
     with logged() as log, qbhpc.load_system(plain_file) as system:
-        assert unwrap(system).is_quadratic_bilinear
+        assert as_given(system).is_quadratic_bilinear
     assert any("add --map x0=x0" in line for line in log)
     with qbhpc.load_system(plain_file, mapping={"x0": "-1.5"}) as system:
-        assert_allclose(oracle.whole(unwrap(system).x0), -1.5)
+        assert_allclose(oracle.whole(as_given(system).x0), -1.5)
     with pytest.raises(qbhpc.InputError, match=r"unknown name 'gain'.* has A, B, C"):
         qbhpc.load_system(plain_file, terms=["gain*x"])
 
@@ -56,7 +56,7 @@ def test_an_export_carries_the_terms_and_the_steady_state(shared_path, name):
         for _ in range(2):
             qbhpc.save_system(steady.system, shared_path / name)
     with logged() as log, qbhpc.load_system(shared_path / name, terms=["A@x**5"]) as system:
-        full = unwrap(system)
+        full = as_given(system)
         assert_allclose(right_hand_side(system, X, U), evaluated(FORMULA, X, U) - X**5, atol=1e-14)
         assert_allclose(oracle.whole(full.x0), oracle.whole(steady.x))
         assert_allclose(full.u0, U / 4)
@@ -75,7 +75,7 @@ def test_a_reduced_model_with_terms_is_version_2_and_comes_back_whole(shared_pat
     rom, V, W = qbhpc.load_rom(path), oracle.whole(result.V), oracle.whole(result.W)
     assert_allclose(rom.rhs(z, U), W.T @ evaluated(FORMULA, X0 + V @ z, U), rtol=1e-10)
     assert_allclose(rom.output(z, U), np.arange(1, N + 1) @ (X0 + V @ z))
-    assert_allclose(load_initial_state(shared_path / f"bases.{suffix}", N), X0)
+    assert_allclose(load_offsets(shared_path / f"bases.{suffix}", N, 1)[0], X0)
     with pytest.raises(qbhpc.InputError, match="cannot be read as a full system"):
         qbhpc.load_system(path)
 
@@ -131,10 +131,10 @@ def test_a_checkpoint_knows_the_terms_and_the_initial_state(shared_path):
 def test_a_term_is_the_same_after_an_export_and_a_partition(shared_path, formula, name):
     with system_with(formula, x0=X0) as system:
         qbhpc.save_system(system, shared_path / name)
-        before = fingerprint(unwrap(system))
+        before = fingerprint(as_given(system))
     with qbhpc.load_system(shared_path / name, partition="always") as system:
         assert_allclose(right_hand_side(system, X, U), evaluated(formula, X, U), rtol=1e-11, atol=1e-11)
-        assert not [part for part in differences(before, fingerprint(unwrap(system))) if part.startswith("term")]
+        assert not [part for part in differences(before, fingerprint(as_given(system))) if part.startswith("term")]
 
 
 def test_a_variable_in_a_term_does_not_quietly_become_the_feedthrough(shared_path):
@@ -144,7 +144,7 @@ def test_a_variable_in_a_term_does_not_quietly_become_the_feedthrough(shared_pat
     with pytest.raises(qbhpc.InputError, match="--map D=none"):
         qbhpc.load_system(shared_path / "s.mat", terms=["-D*x**3"])
     with qbhpc.load_system(shared_path / "s.mat", terms=["-D*x**3"], mapping={"D": "none"}) as system:
-        assert not unwrap(system).D.any()
+        assert not as_given(system).D.any()
 
 
 def test_a_folder_with_the_users_own_x0_is_not_replaced(shared_path):

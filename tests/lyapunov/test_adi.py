@@ -13,7 +13,7 @@ from qbhpc.lyapunov import shifts
 from qbhpc.lyapunov.adi import ADI
 from qbhpc.lyapunov.cycles import shift_cycles
 from qbhpc.solvers.spectrum import Spectrum
-from qbhpc.systems.qbsystem import unwrap
+from qbhpc.systems.qbsystem import as_given
 
 
 @pytest.mark.parametrize("width", [1, 3, 14])
@@ -23,8 +23,8 @@ def test_the_factor_solves_the_equation_and_the_history_tells_its_residual(mass,
     dense = oracle.random_system(7, n=16, mass=mass)
     W = np.random.default_rng(0).standard_normal((16, width))
     A, E = (dense.A.T, dense.E.T) if transposed else (dense.A, dense.E)
-    with dense.distributed() as system, shift_cycles(unwrap(system), 0.0, None, 1e-4, 500) as cycles:
-        adi = ADI(Tall(unwrap(system).layout, [W[unwrap(system).layout.rows].copy()]), transposed, 1e-8)
+    with dense.distributed() as system, shift_cycles(as_given(system), 0.0, None, 1e-4, 500) as cycles:
+        adi = ADI(Tall(as_given(system).layout, [W[as_given(system).layout.rows].copy()]), transposed, 1e-8)
         cycles.advance([adi])
         Z = oracle.whole(adi.Z.rows())
         residual = A @ Z @ Z.T @ E.T + E @ Z @ Z.T @ A.T + W @ W.T

@@ -10,7 +10,7 @@ from support.dense import Gathered, whole
 from support.terms import right_hand_side
 
 import qbhpc
-from qbhpc.systems.qbsystem import unwrap
+from qbhpc.systems.qbsystem import as_given
 
 CASES = {"k": st.sampled_from([2, 3, 11]), "seed": st.integers(0, 999)}
 
@@ -70,8 +70,8 @@ def test_burgers(k, dim):
 def test_chafee_infante_warns_where_the_order_is_too_low_for_the_grid():
     for grid, enough in ((100_000, 30), (100_001, 31)):
         with qbhpc.builtin_model("chafee-infante", grid=grid) as system:
-            assert unwrap(system).caveat("bt", enough) is None
-            assert f"--order {enough} " in unwrap(system).caveat("bt", enough - 1)
+            assert as_given(system).caveat("bt", enough) is None
+            assert f"--order {enough} " in as_given(system).caveat("bt", enough - 1)
     with qbhpc.builtin_model("chafee-infante", grid=6000) as system:
         assert "too low for grid 6,000" in qbhpc.balanced_truncation(system, 2).report["warnings"][0]
 
@@ -108,4 +108,4 @@ def test_a_model_with_terms_has_its_equation(name, problem):
     with qbhpc.builtin_model(name, grid=23) as system:
         assert_allclose(right_hand_side(system, x, u), A @ x + B @ u + problem.nonlinear(x), rtol=1e-10)
         assert_allclose(Gathered(system).C, C)
-        assert_allclose(whole(unwrap(system).x0), problem.x0)
+        assert_allclose(whole(as_given(system).x0), problem.x0)

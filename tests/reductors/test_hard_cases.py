@@ -13,7 +13,7 @@ import qbhpc
 from qbhpc.runtime.memory import resident_memory
 from qbhpc.solvers.pencil import Pencil
 from qbhpc.solvers.shifted import ShiftedSolver
-from qbhpc.systems.qbsystem import unwrap
+from qbhpc.systems.qbsystem import as_given
 
 
 def reduce(A, order=None, options=None, **matrices):
@@ -141,13 +141,13 @@ def test_scalar_systems_have_their_closed_form_truncated_gramians(a, h, b, grami
 def test_two_hundred_shifts_leave_a_bounded_cache():
     with (
         qbhpc.builtin_model("burgers", grid=6) as system,
-        ShiftedSolver(Pencil(unwrap(system).A, None), qbhpc.SolverOptions(groups=1)) as solver,
+        ShiftedSolver(Pencil(as_given(system).A, None), qbhpc.SolverOptions(groups=1)) as solver,
     ):
-        solved = solver.solve(-np.arange(1.0, 201), [unwrap(system).B] * 200)
+        solved = solver.solve(-np.arange(1.0, 201), [as_given(system).B] * 200)
         assert len(solver._group._cache) <= 64
         A = oracle.Gathered(system).A
         assert_allclose(
-            (A - 200 * sp.identity(36)) @ oracle.whole(solved[-1]), oracle.whole(unwrap(system).B), atol=1e-10
+            (A - 200 * sp.identity(36)) @ oracle.whole(solved[-1]), oracle.whole(as_given(system).B), atol=1e-10
         )
 
 

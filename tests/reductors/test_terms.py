@@ -15,7 +15,7 @@ from qbhpc.gramians.trajectories import Training
 from qbhpc.linalg.pivoting import pivot_rows
 from qbhpc.reductors.sampling import reduced_model
 from qbhpc.simulation.experiments import Experiments
-from qbhpc.systems.qbsystem import unwrap
+from qbhpc.systems.qbsystem import as_given
 from qbhpc.systems.reduced import leading
 
 X0, U = np.linspace(0.1, 0.4, N), np.array([0.4, -0.3])
@@ -24,7 +24,7 @@ V, W = np.random.default_rng(0).standard_normal((2, N, 3)) / 2
 
 def check_projection(formula):
     with system_with(formula, x0=X0, D=[[2, 3]]) as system:
-        rom = reduced_model(Training(Experiments(unwrap(system), [], None)), V[system.rows], W[system.rows])[0]
+        rom = reduced_model(Training(Experiments(as_given(system), [], None)), V[system.rows], W[system.rows])[0]
     for order in (3, 2):
         model, z, v, w = leading(rom, order), np.array([0.3, -0.5, 0.2])[:order], V[:, :order], W[:, :order]
         assert_allclose(model.rhs(z, U), w.T @ evaluated(formula, X0 + v @ z, U), rtol=1e-10, atol=1e-11)

@@ -10,11 +10,11 @@ from qbhpc.gramians.trajectories import Training
 from qbhpc.simulation.adjoint import backward_sweep
 from qbhpc.simulation.experiments import Experiments
 from qbhpc.simulation.full import Simulator
-from qbhpc.systems.qbsystem import unwrap
+from qbhpc.systems.qbsystem import as_given
 
 
 def gramian_at_the_start(system, state, t_end):
-    full = unwrap(system)
+    full = as_given(system)
     simulator = Simulator(full, Experiments(full, [], None).plan)
     *_, L = backward_sweep(simulator, state, t_end, full.Ct, np.ones(full.layout.local))
     return oracle.whole(L) @ oracle.whole(L).T
@@ -27,7 +27,9 @@ def test_for_a_linear_system_the_factor_is_that_of_the_observability_gramian():
     with dense.distributed() as system:
         at_rest = np.zeros(len(system.rows)), np.zeros(2)
         assert_allclose(gramian_at_the_start(system, lambda t: at_rest, 25.0), Q, atol=1e-6 * np.abs(Q).max())
-        training = Training(Experiments.of(unwrap(system), [["1", "0"], ["0", "1-exp(-t)"]], 25.0, None), adjoint=True)
+        training = Training(
+            Experiments.of(as_given(system), [["1", "0"], ["0", "1-exp(-t)"]], 25.0, None), adjoint=True
+        )
         training.learn(training.experiments.schedules)
     X = training.parts()[1].weight * oracle.whole(training.X.rows())
     # The mean over the run lacks what the last few steps have not yet seen.

@@ -9,7 +9,7 @@ from support import dense as oracle
 from support import unlifted
 
 import qbhpc
-from qbhpc.systems.qbsystem import unwrap
+from qbhpc.systems.qbsystem import as_given
 
 
 def simulate(kind, u, t_end, *, A, B=((1.0,),), C=((1.0,),), H=None, **options):
@@ -110,7 +110,7 @@ def test_the_jacobian_is_the_derivative_of_the_equation():
     dense, rng = oracle.random_system(3, 5), np.random.default_rng(0)
     x, u = rng.standard_normal(5), rng.standard_normal(2)
     with dense.distributed() as system:
-        dynamics = unwrap(system).dynamics
+        dynamics = as_given(system).dynamics
         rows = dynamics.rows(7.0 * dynamics.mass - dynamics.jacobian(x[system.rows], u))
     exact = 7 * dense.E - dense.A - 2 * dense.tensor @ x - np.tensordot(u, dense.N, 1)
     assert_allclose(oracle.whole(rows.toarray()), exact, atol=1e-13)

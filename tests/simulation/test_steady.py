@@ -11,14 +11,14 @@ from support import dense as oracle
 from support.problems import insulated, unit
 
 import qbhpc
-from qbhpc.systems.qbsystem import unwrap
+from qbhpc.systems.qbsystem import as_given
 
 
 def settled(u=None, **arguments):
     with qbhpc.QBSystem(**arguments) as system:
         steady = qbhpc.steady_state(system, u)
     with steady.system:
-        return steady, oracle.whole(steady.x), unwrap(steady.system).steady
+        return steady, oracle.whole(steady.x), as_given(steady.system).steady
 
 
 @pytest.mark.mpi

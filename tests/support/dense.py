@@ -9,7 +9,7 @@ from mpi4py import MPI
 from scipy.integrate import solve_ivp
 
 import qbhpc
-from qbhpc.systems.qbsystem import unwrap
+from qbhpc.systems.qbsystem import as_given
 
 
 @dataclass
@@ -101,16 +101,18 @@ class Gathered:
 
         self.n, self.A, self.E, self.N = (
             system.n,
-            matrix(unwrap(system).A),
-            matrix(unwrap(system).E),
-            [*map(matrix, unwrap(system).N)],
+            matrix(as_given(system).A),
+            matrix(as_given(system).E),
+            [*map(matrix, as_given(system).N)],
         )
         self.B, self.C, self.D = (
-            whole(unwrap(system).B, system.comm),
-            whole(unwrap(system).Ct, system.comm).T,
-            unwrap(system).D,
+            whole(as_given(system).B, system.comm),
+            whole(as_given(system).Ct, system.comm).T,
+            as_given(system).D,
         )
-        entries = [np.zeros(0, dtype=int)] * 4 if unwrap(system).hessian is None else unwrap(system).hessian.entries()
+        entries = (
+            [np.zeros(0, dtype=int)] * 4 if as_given(system).hessian is None else as_given(system).hessian.entries()
+        )
         self.row, self.i, self.j, self.h = (whole(array, system.comm) for array in entries)
 
     def rhs(self, x, u):

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from petsc4py import PETSc
 
 import qbhpc
-from qbhpc.systems.qbsystem import unwrap
+from qbhpc.systems.qbsystem import as_given
 from support.dense import Dense, Gathered, whole
 
 
@@ -26,7 +26,7 @@ def first_rank():
 def as_dense(system):
     """In the user's ordering, on every rank."""
     n, parts = system.n, Gathered(system)
-    place = whole(unwrap(system).to_user_order(np.array(system.rows, dtype=int)), system.comm)
+    place = whole(as_given(system).to_user_order(np.array(system.rows, dtype=int)), system.comm)
     H = np.zeros((n, n, n))
     H[parts.row, parts.i, parts.j] = parts.h
 

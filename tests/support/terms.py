@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from hypothesis import strategies as st
 
 import qbhpc
-from qbhpc.systems.qbsystem import unwrap
+from qbhpc.systems.qbsystem import as_given
 from support.dense import whole
 
 N, _POINTS = 7, 5
@@ -43,7 +43,7 @@ def evaluated(formula, x, u):
 
 def right_hand_side(system, x, u):
     """qbhpc's, for whole vectors in the user's ordering."""
-    full = unwrap(system)
+    full = as_given(system)
     return whole(full.to_user_order(full.dynamics.rhs(full.from_user_order(x[system.rows]) - full.x0, u)))
 
 

@@ -13,7 +13,7 @@ from support.terms import OPERANDS, N, evaluated, formulas, right_hand_side, sys
 
 import qbhpc
 from qbhpc.linalg.sparse import to_petsc
-from qbhpc.systems.qbsystem import unwrap
+from qbhpc.systems.qbsystem import as_given
 from qbhpc.terms.formulas import function_of, parse, text_of
 from qbhpc.terms.series import taylor
 from qbhpc.terms.term import parse_term
@@ -28,7 +28,7 @@ def test_a_random_term_has_its_value_and_the_jacobian_of_finite_differences(form
     layout = ragged(N, seed)
     A = to_petsc(layout, sp.csr_matrix(-np.eye(N)[layout.rows]))
     with system_with(formula, A=A, x0=x0) as system:
-        dynamics = unwrap(system).dynamics
+        dynamics = as_given(system).dynamics
         value = right_hand_side(system, X, U)
         jacobian = oracle.whole(dynamics.rows(dynamics.jacobian((X - x0)[system.rows], U)).toarray())
     A.destroy()
@@ -63,7 +63,7 @@ def test_each_way_to_write_a_term_means_what_it_does_in_numpy(formula):
 
 def test_polynomials_of_degree_1_and_2_end_up_in_the_matrices():
     with system_with("g + g*u2 + G@x - u1*(G@x) + F@((S@x)*(S@(g*x)))") as system:
-        full, parts = unwrap(system), oracle.Gathered(system)
+        full, parts = as_given(system), oracle.Gathered(system)
         assert not full.terms
         assert_allclose(oracle.whole(full.constant), OPERANDS["g"])
     assert_allclose(parts.A.toarray(), OPERANDS["G"].toarray() - np.eye(N))

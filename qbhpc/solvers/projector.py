@@ -1,0 +1,96 @@
+"""The projections onto the states that meet the algebraic equations, and onto the forces that move them.
+
+With the algebraic equations A_a x = 0 and the multipliers' columns G of A, the rates x' and the multipliers λ follow
+from the right-hand side f by one regular matrix K, if the index is 1, or 2 as in incompressible flow:
+
+    K (x', −λ) = (f, 0),        K = [[E, G], [A_a, 0]]
+
+So no basis of the null space of A_a is needed, and the projectors are never formed.
+"""
+
+import numpy as np
+
+from qbhpc.linalg.equilibration import equilibrated
+from qbhpc.linalg.layout import RowLayout
+from qbhpc.linalg.sparse import SparseOperator, column_maxima, row_maxima, scaled_rows, to_petsc, transposed_rows
+from qbhpc.runtime.arrays import Array, SparseRows
+from qbhpc.runtime.collective import anywhere, maximum, total
+from qbhpc.solvers.algebraic import Algebraic
+from qbhpc.solvers.ksp import Singular
+from qbhpc.solvers.options import SolverOptions
+from qbhpc.solvers.pencil import Pencil
+from qbhpc.solvers.shifted import ShiftedSolver
+
+_KRYLOV_TOLERANCE = 1e-12
+# For a random right-hand side of size 1. A singular K misses it by about 1, and a regular one by round-off.
+_LARGEST_RESIDUAL = 1e-6
+# What a projection leaves of a force below this part is round-off: the multipliers take up all of that force.
+_ABSORBED = 1e-11
+# A solver group holds all rows of this many columns at a time.
+_PANEL = 64
+
+
+class Projector:
+    """K is factorised when it is first needed. All methods are collective; the caller destroys it."""
+
+    def __init__(
+        self, layout: RowLayout, algebraic: Algebraic, A: SparseRows, E: SparseRows, options: SolverOptions
+    ) -> None:
+        self.layout, self.algebraic = layout, algebraic
+        K = E + scaled_rows(layout, A, algebraic.equations) + scaled_rows(layout, A, None, algebraic.multipliers)
+        K, left, right = equilibrated(layout, K)
+        self._scales = left[:, None], right[:, None]
+        self._E = SparseOperator(layout, E), SparseOperator(layout, transposed_rows(layout, E))
+        matrix = to_petsc(layout, K)
+        pencil = Pencil(matrix, None, saddle=algebraic.saddle)
+        matrix.destroy()
+        self._solver = ShiftedSolver(pencil, options)
+
+    def is_regular(self) -> bool:
+        """Whether K is."""
+        layout, K = self.layout, self._solver.pencil.rows("A")
+        if anywhere(layout.comm, ((row_maxima(K) == 0) | (column_maxima(layout, K) == 0)).any()):
+            return False
+        b = layout.random(1, seed=9)
+        try:
+            (x,) = self._solver.solve([0], [b], tolerances=_KRYLOV_TOLERANCE)
+        except Singular:
+            return False
+        return maximum(layout.comm, np.abs(self._solver.pencil.A() @ x - b)) <= _LARGEST_RESIDUAL
+
+    def solve(self, block: Array, transposed: bool = False) -> Array:
+        """K⁻¹, or its transpose, times a block."""
+        before, after = self._scales[::-1] if transposed else self._scales
+        result = np.empty(block.shape)
+        for start in range(0, block.shape[1], _PANEL):
+            some = slice(start, start + _PANEL)
+            result[:, some] = (
+                after * self._solver.solve([0], [before * block[:, some]], transposed, _KRYLOV_TOLERANCE)[0]
+            )
+        return result
+
+    def rates(self, forces: Array, transposed: bool = False) -> Array:
+        """x' for each column f."""
+        return self.algebraic.in_state(self.solve(self.algebraic.in_source(forces, transposed), transposed), transposed)
+
+    def multipliers(self, forces: Array) -> Array:
+        """λ for each column f, with zeros for the other states."""
+        return -self.solve(self.algebraic.in_source(forces)) * self.algebraic.multipliers[:, None]
+
+    def states(self, block: Array, transposed: bool = False) -> Array:
+        """The states that meet the algebraic equations, and have the same E x apart from the multipliers' forces."""
+        return self.rates(self._E[transposed] @ block, transposed)
+
+    def sources(self, forces: Array, transposed: bool = False) -> Array:
+        """E x' for each column f: what is left of it once the multipliers have taken their part."""
+        projected, scale = self._E[transposed] @ self.rates(forces, transposed), self._scales[transposed]
+        after, before = total(self.layout.comm, [np.abs(scale * block).sum(axis=0) for block in (projected, forces)])
+        projected[:, after <= _ABSORBED * before] = 0
+        return projected
+
+    def release(self) -> None:
+        """Free the factorisation until it is needed again."""
+        self._solver.keep()
+
+    def destroy(self) -> None:
+        self._solver.destroy()

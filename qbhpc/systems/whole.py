@@ -1,0 +1,43 @@
+"""A system with a constraint, written whole: the multipliers join the states, and J x = g the equations."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qbhpc.linalg.entries import Entries
+from qbhpc.linalg.layout import RowLayout
+from qbhpc.linalg.ordering import Renumbering
+from qbhpc.linalg.sparse import to_petsc
+from qbhpc.runtime.arrays import Array
+from qbhpc.runtime.collective import cleaning_up
+from qbhpc.systems.full import FullSystem
+from qbhpc.systems.parts import matrices_of, rebuilt, renumbered
+
+
+def whole_form(system: FullSystem) -> tuple[FullSystem, Array]:
+    """A new system, and for each of this rank's rows its number in [x; p] as the user counts. Collective.
+
+    Each rank has its own states first, and then its share of the multipliers.
+    """
+    states, constraint = system.layout, system.constraint
+    numbers = np.arange(states.start, states.stop) if system.user_order is None else system.user_order.targets
+    if constraint is None:
+        return replace(system.copy(), identity=system.identity), numbers
+    layout = RowLayout(states.comm, states.offsets + constraint.layout.offsets)
+    size, rows = layout.n, np.arange(layout.start, layout.stop)
+    own, multipliers = np.split(rows, [states.local])
+    parts = renumbered(matrices_of(system), Renumbering(states, own), size)
+    J = parts.pop("J")
+    J = Entries((size, size), multipliers[J.rows - constraint.layout.start], J.columns, J.values)
+    A = to_petsc(layout, sum(part.local(layout) for part in (parts["A"], J, J.transposed())))
+    Ct = np.vstack([system.Ct, np.pad(constraint.Cpt, ((0, 0), (system.outputs - constraint.outputs, 0)))])
+    parts = {
+        "E": Entries((size, size), own, own, np.ones(len(own))),
+        **{name: part for name, part in parts.items() if name not in ("g", "Cp")},
+        "Ct": Entries.of_rows(size, rows, Ct),
+        "f0": Entries.of_rows(size, rows, np.append(system.constant, -constraint.g)[:, None]),
+    }
+    # A Mat carries the layout.
+    with cleaning_up(A.destroy):
+        whole = replace(rebuilt(system, {**parts, "A": A}), identity=system.identity)
+    return whole, np.append(numbers, states.n + np.arange(constraint.layout.start, constraint.layout.stop))
