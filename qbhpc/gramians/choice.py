@@ -8,7 +8,7 @@ from qbhpc.lyapunov.cycles import Cycles
 from qbhpc.lyapunov.setting import Setting
 from qbhpc.runtime.errors import InputError, NumericalError
 from qbhpc.runtime.monitor import phase, progress
-from qbhpc.solvers.dissipative import Unsuitable
+from qbhpc.solvers.energy import Unsuitable
 from qbhpc.systems.full import FullSystem
 
 

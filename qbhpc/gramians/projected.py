@@ -5,6 +5,7 @@ which leave out small products and inherit the errors of the factors they are ma
 makes the sources again with tighter `Tolerances`, and no solve is lost.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict, astuple, dataclass, replace
 from typing import Any
@@ -24,11 +25,13 @@ from qbhpc.lyapunov.records import galerkin_record, restore_galerkin
 from qbhpc.lyapunov.setting import Setting
 from qbhpc.lyapunov.space import Space
 from qbhpc.runtime.arrays import EPS, Array
-from qbhpc.solvers.dissipative import Unsuitable
+from qbhpc.solvers.energy import Unsuitable
 from qbhpc.systems.full import FullSystem
 
-# Of what a source leaves out. Their estimate is unbiased, and falls below a tenth of the truth once in a thousand.
-_SAMPLES, _SAMPLE_SAFETY = 8, 10.0
+# Of what a source leaves out: at least so many, and more where the pairs of columns to multiply cost far more.
+_LEAST_SAMPLES, _MOST_SAMPLES, _PAIRS_A_SAMPLE = 8, 384, 400
+# Standard deviations that are passed once in a thousand.
+_RARE = 3.15
 # The bound assumes that the two residuals are aligned, and is 100 to 100,000 times the error where they are not.
 _MOST_PESSIMISM = 60
 # For what the rounds to come will change, as judged from the last one.
@@ -57,9 +60,11 @@ class Tolerances:
     factors: float = 1e-5
     cutoff: float = 1e-4
 
-    def truncation(self, n: int) -> Truncation:
+    def truncation(self, n: int, made_from: Sequence[Solution]) -> Truncation:
         """A row-scaled source has the norm √n."""
-        return Truncation(self.cutoff * n**0.5, _SAMPLES, self.cutoff, _SLACK)
+        pairs = math.prod(len(solution.factor.sizes) for solution in made_from)
+        samples = min(max(pairs // _PAIRS_A_SAMPLE, _LEAST_SAMPLES), _MOST_SAMPLES)
+        return Truncation(self.cutoff * n**0.5, samples, self.cutoff, _SLACK)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +79,15 @@ class _Source:
     def columns(self) -> list[Array]:
         """With the samples, so that the space grows towards whatever they would reach, and their effect shows."""
         return [*self.blocks, self.lost, self.inherited]
+
+
+def _sampling_error(samples: int) -> float:
+    """The samples stand in for what was left out. This is how far they rarely miss, relative to their own effect.
+
+    At worst that has a χ² distribution, whose quantile is Wilson and Hilferty's. It is 10 for 8 samples.
+    """
+    variance = 2 / (9 * samples)
+    return float((1 - variance - _RARE * variance**0.5) ** -3 - 1)
 
 
 def _estimate(bound: float, last_bound: float, change: float) -> float:
@@ -106,7 +120,7 @@ class Projected:
 
     def take(self, sources: Sequence[Factor], made_from: Sequence[Solution]) -> None:
         """The sources of a P and a Q of each degree, and the solutions whose factors they were made from."""
-        inherited = inherited_samples(self.system, made_from, _SAMPLES)
+        inherited = inherited_samples(self.system, made_from, _LEAST_SAMPLES)
         self._set_sources([_Source(F.blocks, F.lost, rest) for F, rest in zip(sources, inherited, strict=True)])
         self._made_with = replace(self.tolerances, factors=max(EPS, *(solution.error for solution in made_from)))
         if not self.space.dimension:
@@ -123,6 +137,8 @@ class Projected:
     def _grow(self, goal: Goal) -> Assessment:
         self.weigh(goal.scaling)
         rounds, sigma, last_bound = Rounds(self.equations, self.setting), np.zeros(0), 0.0
+        # What the other causes leave of the accuracy for the projection's own error.
+        enough: float | None = None
         while True:
             hankel = ProjectedHankel(self.equations)
             wanted, lowest = hankel.level(goal), hankel.noise / (_ROUND_OFF_SHARE * goal.accuracy)
@@ -130,19 +146,22 @@ class Projected:
             probes = rounds.probe(hankel.inputs(level, _MOST_PESSIMISM * goal.accuracy))
             bound = hankel.bound(probes) if len(hankel.sigma) else np.inf
             error = _estimate(bound, last_bound, hankel.change_since(sigma, level))
-            sigma, last_bound = hankel.sigma, bound
-            if bound < _ROUGH:
+            round_off = hankel.round_off(probes) + EPS * self.setting.stiffness / 4
+            swamped = wanted < lowest or round_off > _ROUND_OFF_SHARE * goal.accuracy
+            # The sources are judged as early as can be, and again before any verdict.
+            if bound < _ROUGH and (enough is None or error <= enough or swamped):
                 of_sources = self._source_errors(hankel, level, goal.accuracy)
-                round_off = hankel.round_off(probes) + EPS * self.setting.stiffness / 4
+                assessment = self._assessment(hankel, goal, error, of_sources, round_off)
                 # Better sources raise the small values a little, which does not mend a gross excess of round-off.
                 if of_sources.max(axis=1).sum() > goal.accuracy / 2 and round_off < goal.accuracy:
-                    return self._assessment(hankel, goal, error, of_sources, round_off)
-                if wanted < lowest or round_off > _ROUND_OFF_SHARE * goal.accuracy:
-                    raise Unsuitable("round-off would reach the smallest singular values asked for")
-                assessment = self._assessment(hankel, goal, error, of_sources, round_off)
-                if assessment.errors.max() <= goal.accuracy or error <= goal.accuracy / 4:
                     return assessment
-            rounds.extend(probes, bound, goal.accuracy)
+                if swamped:
+                    raise Unsuitable("round-off would reach the smallest singular values asked for")
+                enough = max(goal.accuracy - (assessment.errors.max() - error), goal.accuracy / 4)
+                if error <= enough:
+                    return assessment
+            sigma, last_bound = hankel.sigma, bound
+            rounds.extend(probes, bound, _MOST_PESSIMISM * (enough or goal.accuracy))
             del probes
 
     def tighten(self, targets: Sequence[float] | Array) -> bool:
@@ -198,7 +217,8 @@ class Projected:
                 samples = np.hstack([weight * getattr(source, kind) for weight, source in weighted])
                 tasks.append((equation, equation.projected(samples)))
         seen = [hankel.seen(L, k % 2, level) for k, L in enumerate(factors_for(tasks))]
-        inherited, lost = seen[0] + seen[1], _SAMPLE_SAFETY * (seen[2] ** 2 + seen[3] ** 2) / 2
+        safety = _sampling_error(self._sources[0].lost.shape[1])
+        inherited, lost = seen[0] + seen[1], safety * (seen[2] ** 2 + seen[3] ** 2) / 2
         # Values that are not watched need only stay below the last one.
         inherited[-1] *= accuracy
         return np.array([inherited, lost])

@@ -15,14 +15,12 @@ from qbhpc.lyapunov.galerkin import Galerkin, small_factors
 from qbhpc.lyapunov.probes import Inputs, Probes
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.collective import on_root
-from qbhpc.solvers.dissipative import Unsuitable
+from qbhpc.solvers.energy import Unsuitable
 
 # Values down to this part of the last one wanted could rise past it, and are watched like it.
 _WATCHED = 0.5
 # No value may be hidden that is more than this part of the last one wanted.
 _HIDDEN = 0.5
-# For the fewness of the probes. Where inputs and outputs are collocated, the bound has no other slack.
-_SAFETY = 4.0
 # The estimates square the singular values.
 _OVERFLOW = 1e100
 
@@ -72,7 +70,7 @@ class ProjectedHankel:
         A skew part lets the true resolvent exceed that of the energy.
         """
         skewness = self._equations[0].space.pencil.skewness
-        return _SAFETY * (1 + skewness) * float(np.sqrt(probes[0].energies * probes[1].energies).sum())
+        return (1 + skewness) * float(np.sqrt(probes[0].felt * probes[1].felt).sum())
 
     def change_since(self, sigma: Array, level: float) -> float:
         """The largest relative change of a watched value."""

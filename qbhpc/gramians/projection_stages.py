@@ -16,7 +16,7 @@ from qbhpc.lyapunov.records import galerkin_record, restore_galerkin
 from qbhpc.lyapunov.setting import Setting
 from qbhpc.lyapunov.space import Space
 from qbhpc.runtime.monitor import phase, progress
-from qbhpc.solvers.dissipative import Unsuitable
+from qbhpc.solvers.energy import Unsuitable
 from qbhpc.systems.full import FullSystem
 
 
@@ -36,7 +36,7 @@ class ProjectionStages:
 
     @property
     def truncation(self) -> Truncation:
-        return self._last.tolerances.truncation(self._system.n)
+        return self._last.tolerances.truncation(self._system.n, self._solutions)
 
     def first_stage(self, goal: Goal) -> tuple[Graded, Graded]:
         with phase("linear Gramians"):

@@ -16,7 +16,7 @@ from qbhpc.lyapunov.part import Part
 from qbhpc.lyapunov.records import solution_from, solution_record
 from qbhpc.lyapunov.setting import Setting
 from qbhpc.runtime.arrays import Array
-from qbhpc.solvers.dissipative import Unsuitable
+from qbhpc.solvers.energy import Unsuitable
 from qbhpc.systems.full import FullSystem
 
 # The relative error allowed in the first step, which changes the Gramians by far more.
@@ -46,7 +46,7 @@ class ProjectionSteps:
 
     @property
     def truncations(self) -> list[Truncation]:
-        return [self._projected.tolerances.truncation(self._system.n)] * 2
+        return [self._projected.tolerances.truncation(self._system.n, self._start)] * 2
 
     @property
     def lacks_sources(self) -> bool:

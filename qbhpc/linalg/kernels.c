@@ -68,16 +68,33 @@ EXPORT KERNEL_CLONES void hessian_rows(int64_t rows, const int64_t *starts, cons
     }
 }
 
-/* out[row, c] = sum of h U[i, c] V[j, c] over the row's entries. */
+/* The entries [first, last) of one row, on `width` columns of both U and V. */
+INLINE void columns_tile(int64_t first, int64_t last, const int32_t *i, const int32_t *j, const double *h,
+                         const double *U, int64_t ldu, const double *V, int64_t ldv, double *restrict out,
+                         const int width)
+{
+    Tile sum = {0};
+    for (int64_t e = first; e < last;) {
+        const int32_t shared = i[e];
+        Tile partial = {0};
+        for (; e < last && i[e] == shared; e++)
+            add_multiple(&partial, h[e], V + j[e] * ldv, width);
+        add_product(&sum, &partial, U + shared * ldu, width);
+    }
+    store(out, &sum, width);
+}
+
+/* out[row, c] = sum of h U[i, c] V[j, c] over the row's entries, which are sorted by i. */
 EXPORT KERNEL_CLONES void hessian_columns(int64_t rows, const int64_t *starts, const int32_t *i,
                                           const int32_t *j, const double *h, const double *U,
-                                          int64_t ldu, int64_t width, const double *V, int64_t ldv,
+                                          int64_t ldu, int64_t nv, const double *V, int64_t ldv,
                                           double *restrict out)
 {
-    for (int64_t row = 0; row < rows; row++, out += width)
-        for (int64_t e = starts[row]; e < starts[row + 1]; e++)
-            for (int64_t c = 0; c < width; c++)
-                out[c] += h[e] * U[i[e] * ldu + c] * V[j[e] * ldv + c];
+    for (int64_t row = 0; row < rows; row++, out += nv) {
+#define TILE_AT(b, width) columns_tile(starts[row], starts[row + 1], i, j, h, U + b, ldu, V + b, ldv, out + b, width)
+        FOR_EACH_TILE(nv)
+#undef TILE_AT
+    }
 }
 
 /* One row of a sparse matrix on `width` columns. The rows of X from `local` on are those of `ghosts`. */

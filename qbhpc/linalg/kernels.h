@@ -28,6 +28,14 @@ INLINE void add_multiple(Tile *tile, double factor, const double *row, const int
         tile->quads[q] += factor * ((const Quad *)row)[q];
 }
 
+INLINE void add_product(Tile *tile, const Tile *factors, const double *row, const int width)
+{
+    if (width == 1)
+        tile->single += factors->single * *row;
+    UNROLL for (int q = 0; q < width / QUAD; q++)
+        tile->quads[q] += factors->quads[q] * ((const Quad *)row)[q];
+}
+
 INLINE void store(double *row, const Tile *tile, const int width)
 {
     if (width == 1)

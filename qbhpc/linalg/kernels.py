@@ -36,7 +36,7 @@ def hessian_rows(starts: Array, i: Array, j: Array, values: Array, U: Array, V: 
 
 def hessian_columns(starts: Array, i: Array, j: Array, values: Array, U: Array, V: Array) -> Array:
     """Rows of H (u ⊗ v), for the columns of U and V in pairs. The arguments are those of `hessian_rows`."""
-    out = np.zeros((len(starts) - 1, U.shape[1]))
+    out = np.empty((len(starts) - 1, U.shape[1]))
     call("hessian_columns", len(out), starts, i, j, values, *_row_major(U), *_row_major(V)[:2], out)
     return out
 

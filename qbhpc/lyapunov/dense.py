@@ -10,10 +10,12 @@ import numpy as np
 import scipy.linalg as la
 
 from qbhpc.runtime.arrays import EPS, Array
-from qbhpc.solvers.dissipative import Unsuitable
+from qbhpc.solvers.energy import Unsuitable
 
 # Newton's iteration with scaling needs about ten steps for any sectorial matrix.
 _MOST_SIGN_STEPS = 40
+# Columns at a time, the fastest from a dimension of 100 to 1,000.
+_QR_BLOCK = 32
 _UNSTABLE = "the projected A is not stable"
 
 
@@ -29,8 +31,8 @@ class SmallPencil(Protocol):
         """(iω + K)⁻¹ times a block."""
 
 
-def small_pencil(K: Array, symmetric: bool) -> SmallPencil:
-    return _Symmetric(K) if symmetric else _General(K)
+def small_pencil(K: Array, symmetric: bool, dissipative: bool) -> SmallPencil:
+    return _Symmetric(K) if symmetric else _General(K, dissipative)
 
 
 class _Symmetric:
@@ -56,15 +58,19 @@ class _Symmetric:
 
 
 class _General:
-    """By the matrix sign function, as K's eigenvectors may be nearly dependent."""
+    """By the matrix sign function, as K's eigenvectors may be nearly dependent.
 
-    def __init__(self, K: Array) -> None:
-        self.K = K
+    Unless it is `dissipative`, the projection of a stable K may have unstable modes. Y is then still the integral of
+    the responses over all frequencies, which each step keeps, and which is what the probes test.
+    """
+
+    def __init__(self, K: Array, dissipative: bool) -> None:
+        self.K, self._dissipative = K, dissipative
         self._shifted: dict[float, tuple[Array, Array]] = {}
 
     @cached_property
     def _newton_steps(self) -> list[tuple[float, Array]]:
-        """The scale c and the inverse of each iterate of K ← (c K + K⁻¹ / c) / 2, which tends to I."""
+        """The scale c and the inverse of each iterate of K ← (c K + K⁻¹ / c) / 2, which tends to K's sign."""
         K, identity = self.K, np.eye(len(self.K))
         steps: list[tuple[float, Array]] = []
         # The distance is squared by each step, so the last one leaves round-off.
@@ -72,17 +78,25 @@ class _General:
         while len(K) and distance > EPS**0.5:
             if len(steps) == _MOST_SIGN_STEPS:
                 raise Unsuitable(_UNSTABLE)
-            inverse, distance = la.inv(K, check_finite=False), float(np.linalg.norm(K - identity, 1))
+            inverse = la.inv(K, check_finite=False)
+            gap = K - identity if self._dissipative else (K - inverse) / np.linalg.norm(K, 1)
+            distance = float(np.linalg.norm(gap, 1))
             scale = float(np.linalg.norm(inverse) / np.linalg.norm(K)) ** 0.5
             steps.append((scale, inverse))
             K = (scale * K + inverse / scale) / 2
         return steps
 
     def factor(self, F: Array, transposed: bool) -> Array:
-        F = _narrowed(F)
-        for scale, inverse in self._newton_steps:
-            F = _narrowed(np.hstack([scale * F, (inverse.T if transposed else inverse) @ F]) / (2 * scale) ** 0.5)
-        return F / 2**0.5
+        F, steps = _narrowed(F), [(c, inverse.T if transposed else inverse) for c, inverse in self._newton_steps]
+        # Each step doubles the columns, until a QR factorisation makes F triangular, which it then stays.
+        while steps and F.shape[1] < len(F):
+            scale, inverse = steps.pop(0)
+            F = np.hstack([F * (scale / 2) ** 0.5, inverse @ F / (2 * scale) ** 0.5])
+        R = _triangle(F) if F.shape[1] >= len(F) > 0 else F.T
+        for scale, inverse in steps:
+            below = la.blas.dtrmm((2 * scale) ** -0.5, R, inverse.T)
+            R = la.lapack.dtpqrt(0, min(_QR_BLOCK, len(R)), R * (scale / 2) ** 0.5, below, True, True)[0]
+        return R.T / 2**0.5
 
     def response(self, frequency: float, block: Array, transposed: bool) -> Array:
         if not block.size:
@@ -99,9 +113,12 @@ def real_times(real: Array, block: Array) -> Array:
 
 def _narrowed(F: Array) -> Array:
     """A factor of F Fᵀ with no more columns than rows."""
-    if F.shape[1] <= len(F) or not len(F):
-        return F[:, : len(F)]
-    return la.qr(F.T, mode="raw", check_finite=False)[1].T
+    return _triangle(F).T if F.shape[1] > len(F) > 0 else F[:, : len(F)]
+
+
+def _triangle(F: Array) -> Array:
+    """The upper triangular R with Rᵀ R = F Fᵀ, for a wide F, by the faster of LAPACK's two QR factorisations."""
+    return np.asfortranarray(np.triu(la.lapack.dgeqrt(min(_QR_BLOCK, len(F)), F.T)[0][: len(F)]))
 
 
 def _cauchy_cholesky(values: Array, F: Array) -> Array:

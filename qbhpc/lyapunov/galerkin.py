@@ -73,7 +73,7 @@ class Galerkin:
         return self.as_factor(self.space.U.times(np.pad(small, ((0, self.space.dimension - len(small)), (0, 0)))))
 
     def as_factor(self, block: Array) -> Array:
-        return self.space.pencil.weighted(block) if self.transposed else block
+        return self.space.pencil.as_factor(block, self.transposed)
 
     def principal(self, L: Array) -> Graded:
         """The factor U L in its principal directions, as the energy measures them."""

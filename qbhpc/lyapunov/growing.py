@@ -12,14 +12,18 @@ from qbhpc.lyapunov.probes import Inputs, Probes, allotted, probe
 from qbhpc.lyapunov.setting import Setting
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.monitor import progress
-from qbhpc.solvers.dissipative import Unsuitable
+from qbhpc.solvers.energy import Unsuitable
 
 # Probes an equation and round. Fewer make better use of each solve, and more of each pass over the basis.
 _LEAST_PROBES = 16
 # In a band of a shared space, even where fewer would span its residuals: the singular values' error rests on them.
 _FOR_THE_MEAN = 4
-# A large space grows by at least this part a round, or the small problems would cost more than all else.
-_GROWTH = 0.2
+# The part by which a large space grows in a round. Fewer rounds waste solves, and more waste small problems.
+_LEAST_GROWTH, _MOST_GROWTH = 0.2, 0.45
+# At a dimension of √(n times this), the small problems cost several times all else, and growth would be a doubling.
+_SMALL_PROBLEMS = 40.0
+# The error falls at least with this power of the dimension, so that growth slows down before it overshoots.
+_DECAY_POWER = 5.0
 # So many rounds must halve the error. A round usually divides it by ten.
 _PATIENCE = 5
 # What a Krylov solve gets wrong takes the space away from a rational Krylov space, and costs many rounds to make up
@@ -33,6 +37,8 @@ class Rounds:
     def __init__(self, equations: Sequence[Galerkin], setting: Setting) -> None:
         self.equations, self._bands, self._max_steps = equations, setting.bands, setting.max_steps
         self._errors: list[float] = []
+        # The most that the spaces should still need to grow, as a factor.
+        self._room = np.inf
 
     def probe(self, inputs: Sequence[Inputs], roughest: float = 1.0) -> list[Probes]:
         bands = replace(self._bands, roughest=min(roughest, self._bands.roughest))
@@ -52,13 +58,17 @@ class Rounds:
         dimension, earlier = sum(space.dimension for space in spaces), self._errors[:-_PATIENCE]
         if dimension == before or (earlier and min(self._errors[-_PATIENCE:]) >= earlier[-1] / 2):
             raise Unsuitable("the space stalls short of the accuracy")
+        self._room = (error / target) ** (1 / _DECAY_POWER) * before / dimension if before else np.inf
         done = np.log(np.clip(error, target, 1.0)) / np.log(min(target, 0.5))
         progress(f"{dimension} basis vectors, error {error:.1e}", float(done))
         pause()
 
     def _counts(self, equation: Galerkin) -> list[int]:
         sharing = [other for other in self.equations if other.space is equation.space]
-        wanted = max(_LEAST_PROBES, int(_GROWTH * equation.space.dimension / len(sharing)))
+        dimension = equation.space.dimension
+        worthwhile = dimension**2 / (_SMALL_PROBLEMS * equation.F.layout.n)
+        growth = np.clip(min(worthwhile, self._room - 1), _LEAST_GROWTH, _MOST_GROWTH)
+        wanted = max(_LEAST_PROBES, int(growth * dimension / len(sharing)))
         energies = np.zeros(len(self._bands.centres)) if equation.energies is None else equation.energies
         # The residuals of a rational Krylov space have no more directions than its sources.
         most = max(sum(other.F.width for other in sharing), _FOR_THE_MEAN * (len(sharing) > 1))

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qbhpc.linalg.tall import inner
 from qbhpc.lyapunov.dense import real_times
 from qbhpc.lyapunov.galerkin import Galerkin
 from qbhpc.runtime.arrays import Array
-from qbhpc.runtime.collective import each_shared, total
-from qbhpc.runtime.monitor import timed
-from qbhpc.solvers.dissipative import Unsuitable
+from qbhpc.runtime.collective import each_shared
+from qbhpc.solvers.energy import EnergyPencil, Unsuitable
 from qbhpc.solvers.spectrum import Spectrum
 
 # The largest ratio of neighbouring poles. Closer ones cost more factorisations, and save few solves.
@@ -31,6 +31,11 @@ _NODE_RATIO, _BEYOND = 4.0, 8.0
 _SHARE_POWER = 0.3
 # A probe with less than this part of the largest one's energy is in a band that is rounds ahead of the others.
 _USEFUL = 1e-4
+# The directions that the signal of one singular value takes in a band: two phases at two frequencies.
+_FEW = 4
+# For the fewness of the probes: the most, and what falls with the root of their number in a band.
+# Where inputs and outputs are collocated, the bound on the singular values has no other slack.
+_SAFETY, _SPREAD = 4.0, 6.0
 # A rough Krylov solve gives a slightly worse direction. This one still lets a round gain a factor of 100.
 _ROUGHEST_SOLVE = 1e-2
 
@@ -93,14 +98,15 @@ class Inputs:
 class Probes:
     """`columns` has this rank's rows of all e. `centres` has the frequency of each one's band.
 
-    `useful` marks those that are worth a place in the space. For each band, `energies` has the expected rᵀ e, and
-    `responses` the expected ‖y d‖².
+    `useful` marks those that are worth a place in the space. For each band, `energies` has the expected rᵀ e,
+    `felt` the most of it that one singular value can feel, and `responses` the expected ‖y d‖².
     """
 
     columns: Array
     centres: Array
     useful: Array
     energies: Array
+    felt: Array
     responses: Array
 
     @property
@@ -119,54 +125,68 @@ def probe(
     equations: Sequence[Galerkin], bands: Bands, inputs: Sequence[Inputs], counts: Sequence[list[int]]
 ) -> list[Probes]:
     """One round for each equation, with so many probes in each band. Collective."""
-    tasks = [(eq, eq.small_source(), bands, *rest) for eq, *rest in zip(equations, inputs, counts, strict=True)]
+    sources, count = [equation.small_source() for equation in equations], len(bands.centres)
+    # A rank that has the same band of both equations factorises the small problem once for the two.
+    tasks = [
+        (equation, F, bands.nodes(band), signals, own[band], band)
+        for equation, F, signals, own in zip(equations, sources, inputs, counts, strict=True)
+        for band in range(count)
+    ]
     small = each_shared(equations[0].F.layout.comm, lambda task: _responses(*task), tasks)
     return [
-        _solved(equation, bands, own, *responses)
-        for equation, own, responses in zip(equations, counts, small, strict=True)
+        _solved(equation, bands, own, *np.split(np.hstack(small[k * count :][:count]), np.cumsum(F.shape[::-1])))
+        for k, (equation, F, own) in enumerate(zip(equations, sources, counts, strict=True))
     ]
 
 
 def _solved(equation: Galerkin, bands: Bands, counts: list[int], d: Array, y: Array, rates: Array) -> Probes:
-    defects = _defects(equation, d, y, rates)
+    pencil, centres = equation.space.pencil, np.repeat(bands.centres, counts)
+    defects = pencil.solver.sources(_defects(equation, d, y, rates), equation.transposed)
     by_band = np.split(defects, np.cumsum(counts)[:-1], axis=1)
-    e = equation.space.pencil.corrections(bands.poles, by_band, equation.transposed, bands.tolerances)
-    with timed("dense"):
-        each = -np.einsum("ij,ij->j", defects, e)
-    each, starts = total(equation.F.layout.comm, each), np.cumsum(counts) - counts
+    e = pencil.corrections(bands.poles, by_band, equation.transposed, bands.tolerances)
+    each, starts = pencil.energies(defects, e, centres), np.cumsum(counts) - counts
     energies, responses = (np.add.reduceat(x, starts) for x in (each, (y**2).sum(axis=0)))
     if not (np.isfinite(energies) & (energies >= 0)).all():
         raise Unsuitable("a solve has shown that A is not dissipative, or has overflowed")
     equation.note(
         energies, float(energies.sum() / max(energies.sum() + responses @ bands.centres, 1e-300)), sum(counts)
     )
-    return Probes(e, np.repeat(bands.centres, counts), each > _USEFUL * each.max(), energies, responses)
+    shares = [_felt_share(pencil, block) for block in np.split(e, starts[1:], axis=1)]
+    return Probes(e, centres, each > _USEFUL * each.max(), energies, energies * shares, responses)
 
 
-def _responses(equation: Galerkin, F: Array, bands: Bands, inputs: Inputs, counts: list[int]) -> list[Array]:
-    """Inputs d, the projected states that they give, and those states' rates of change. Not collective.
+def _felt_share(pencil: EnergyPencil, probes: Array) -> float:
+    """At most this part of a band's energy lies in any few directions. Wide sources spread it over thousands."""
+    count, share = probes.shape[1], 1.0
+    if count > _FEW:
+        sizes = np.linalg.eigvalsh(inner(pencil.layout, probes, pencil.M @ probes))
+        share = min(1.0, _FEW * sizes[-1] / sizes.sum()) if sizes[-1] > 0 else 1.0
+    return share * min(_SAFETY, 1 + _SPREAD / count**0.5)
+
+
+def _responses(
+    equation: Galerkin, F: Array, nodes: list[tuple[float, float]], inputs: Inputs, count: int, band: int
+) -> Array:
+    """One below the other: inputs d, the projected states that they give, and their rates of change. Not collective.
 
     Each column is a sum of oscillations with random phases, at one instant. Their amplitudes are not random, so that
     a probe is rarely small by chance.
     """
     small, transposed = equation.space.small, equation.transposed
-    rng = np.random.default_rng([len(small.K), transposed])
+    rng = np.random.default_rng([len(small.K), transposed, band])
 
-    def phases(rows: int, count: int) -> Array:
+    def phases(rows: int) -> Array:
         return np.exp(2j * np.pi * rng.random((rows, count))) * (2 / count) ** 0.5
 
-    def oscillation(frequency: float, weight: float, count: int) -> Array:
-        d = inputs.white * phases(F.shape[1], count)
+    def oscillation(frequency: float, weight: float) -> Array:
+        d = inputs.white * phases(F.shape[1])
         if inputs.adjoints is not None:
-            adjoint = small.response(
-                frequency, inputs.adjoints @ phases(inputs.adjoints.shape[1], count), not transposed
-            )
+            adjoint = small.response(frequency, inputs.adjoints @ phases(inputs.adjoints.shape[1]), not transposed)
             d += frequency**0.5 * real_times(F.T, adjoint.conj())
         y = small.response(frequency, real_times(F, d), transposed)
         return weight**0.5 * np.vstack([d, y, 1j * frequency * y]).real
 
-    by_band = [sum(oscillation(*node, count) for node in bands.nodes(band)) for band, count in enumerate(counts)]
-    return np.split(np.hstack(by_band), np.cumsum(F.shape[::-1]))
+    return np.sum([oscillation(*node) for node in nodes], axis=0)
 
 
 def _defects(equation: Galerkin, d: Array, y: Array, rates: Array) -> Array:

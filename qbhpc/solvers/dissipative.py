@@ -5,7 +5,7 @@ The `skewness` is the largest τ with (K − S) x = iτ S x. Every eigenvalue, o
 then has |Im λ| ≤ τ |Re λ|, so no lightly damped mode can hide between real shifts.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -14,10 +14,10 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from qbhpc.linalg.layout import RowLayout
-from qbhpc.linalg.sparse import Identity, SparseOperator, diagonal_of, is_symmetric, to_petsc, transposed_rows
+from qbhpc.linalg.sparse import SparseOperator, diagonal_of, is_symmetric, to_petsc, transposed_rows
 from qbhpc.runtime.arrays import Array, SparseRows
 from qbhpc.runtime.collective import anywhere, maximum
-from qbhpc.runtime.errors import NumericalError
+from qbhpc.solvers.energy import EnergyPencil, Unsuitable
 from qbhpc.solvers.ksp import Diverged, Singular
 from qbhpc.solvers.pencil import Pencil
 from qbhpc.solvers.scaling import symmetrising_weights
@@ -37,15 +37,14 @@ _LIGHTLY_DAMPED = "A may have lightly damped modes, as it is far from symmetric"
 T = TypeVar("T")
 
 
-class Unsuitable(NumericalError):
-    """Projection cannot solve these equations safely. The message is the reason, as a clause."""
+class DissipativePencil(EnergyPencil):
+    """Raises `Unsuitable` if no weights are found."""
 
-
-class DissipativePencil:
-    """Products with M and K, and solves with pM + K. Raises `Unsuitable` if no weights are found. All is collective."""
+    dissipative = True
 
     def __init__(self, solver: ShiftedSolver, spectrum: Spectrum) -> None:
-        self.solver, self.layout, pencil = solver, solver.layout, solver.pencil
+        super().__init__(solver)
+        pencil = solver.pencil
         signs = np.sign(diagonal_of(self.layout, pencil.rows("E")))
         if anywhere(self.layout.comm, (signs * diagonal_of(self.layout, pencil.rows("A")) >= 0).any()):
             raise Unsuitable("a state has no damping of its own on the diagonal of A")
@@ -58,33 +57,11 @@ class DissipativePencil:
                 raise
             self._adopt(signs * weights, spectrum)
 
-    @property
-    def symmetric(self) -> bool:
-        return self.skewness <= _ROUND_OFF
-
-    def K(self, transposed: bool = False) -> SparseOperator:
-        return self._K[transposed]
-
-    def weighted(self, block: Array) -> Array:
-        """Ω times a block, which takes a source of P into these terms, and a factor of Q out of them."""
-        return block if self._weights is None else self._weights * block
-
-    def unweighted(self, block: Array) -> Array:
-        return block if self._weights is None else block / self._weights
-
-    def corrections(
-        self, poles: Sequence[float], defects: Sequence[Array], transposed: bool, tolerances: list[float]
-    ) -> Array:
-        """−(pM + K)⁻¹ D, or its transposed kin, for each pole p ≥ 0 and its block of defects D, side by side."""
-        given = defects if transposed else [self.unweighted(block) for block in defects]
-        solved = np.hstack(self.solver.solve([-pole for pole in poles], given, transposed, tolerances))
-        return self.unweighted(solved) if transposed else solved
-
     def _adopt(self, weights: Array, spectrum: Spectrum) -> None:
         layout, pencil = self.layout, self.solver.pencil
         as_given = not anywhere(layout.comm, (weights != 1).any())
         M, K = _rows_times(weights, pencil.rows("E")), _rows_times(-weights, pencil.rows("A"))
-        if pencil.has_mass and not (spectrum.real and as_given) and not _is_mass_matrix(layout, M):
+        if pencil.has_mass and not (spectrum.real and as_given) and not is_mass_matrix(layout, M):
             raise Unsuitable("E is not symmetric and positive definite")
         if pencil.symmetric and as_given:
             if spectrum.definite is False:
@@ -95,7 +72,8 @@ class DissipativePencil:
             self.skewness = _skewness(self.solver, (K + Kt) / 2, (K - Kt) / 2)
             self._K = [SparseOperator(layout, rows) for rows in (K, Kt)]
         self._weights = None if as_given else weights[:, None]
-        self.M: SparseOperator | Identity = pencil.E() if as_given else SparseOperator(layout, M)
+        self.symmetric = self.skewness <= _ROUND_OFF
+        self.M = pencil.E() if as_given else SparseOperator(layout, M)
 
 
 def _quietly(function: Callable[..., T], *arguments: Any) -> T | None:
@@ -116,7 +94,7 @@ def _with_unit_diagonal(layout: RowLayout, diagonal: Array, rows: SparseRows) ->
     return _rows_times(scale, transposed_rows(layout, _rows_times(scale, rows)))
 
 
-def _is_mass_matrix(layout: RowLayout, M: SparseRows) -> bool:
+def is_mass_matrix(layout: RowLayout, M: SparseRows) -> bool:
     """Conjugate gradients cannot damp a random vector's share of an eigenvector unless its eigenvalue is positive."""
     if not is_symmetric(layout, M, _ROUND_OFF):
         return False

@@ -1,9 +1,11 @@
 """Whether all eigenvalues of a pencil lie in the left half-plane, without solving for its Gramians."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
+from qbhpc.linalg.tall import combination
 from qbhpc.runtime.arrays import Array
 from qbhpc.solvers.group import SingularShift
 from qbhpc.solvers.shifted import ShiftedSolver
@@ -17,6 +19,8 @@ _BASIS = 24
 # Restarts, and a magnitude below which a Ritz value need not converge, as in a cluster it cannot. By then a mode
 # beyond 1 would have outgrown it a hundred thousand times.
 _PASSES = ((1, 0.6), (20, 0.95))
+# The residual and the restarts for a rough value of the least damping.
+_FOR_DAMPING = (2e-3, 10)
 
 
 def is_stable(solver: ShiftedSolver) -> bool | None:
@@ -25,22 +29,15 @@ def is_stable(solver: ShiftedSolver) -> bool | None:
     The Cayley transform (λ + p)/(λ − p) with p > 0 passes 1 in magnitude just where λ crosses the imaginary axis.
     So does a product of them, which with p spread over the spectrum sets the two sides well apart.
     """
-    pencil, layout = solver.pencil, solver.layout
+    layout = solver.layout
     try:
         spectrum = estimate_spectrum(solver)
         low, high = sorted((abs(spectrum.slowest), abs(spectrum.fastest)))
         if layout.n == 1:
             return spectrum.slowest.real < 0
         # Off the ends themselves, where a multiple of E would be mapped to exactly 0.
-        shifts = 1.1 * np.geomspace(low, high, 1 + math.ceil(math.log(high / low, _SHIFT_RATIO)))
-
-        def cayley(x: Array) -> Array:
-            x = solver.states(x)
-            for p in shifts:
-                x = x + 2 * p * solver.solve([-p], [pencil.E() @ x], tolerances=1e-10)[0]
-            return x
-
-        start, shell = layout.random(1, seed=6), Shell(cayley, 1.0)
+        shifts = 1.1 * low * _SHIFT_RATIO ** np.arange(1 + math.ceil(math.log(high / low, _SHIFT_RATIO) - 0.5))
+        start, shell = layout.random(1, seed=6), _cayley(solver, shifts)
         for restarts, clearly_stable in _PASSES:
             value, error = krylov_schur(layout, shell, start, _BASIS, _TOLERANCE / 10, restarts)
             if error <= _TOLERANCE:
@@ -50,3 +47,24 @@ def is_stable(solver: ShiftedSolver) -> bool | None:
     except (Unstable, SingularShift):
         return False
     return None
+
+
+def least_damping(solver: ShiftedSolver, poles: Sequence[float]) -> float:
+    """About the least damping ratio, or less; not positive if a mode is unstable. Collective.
+
+    Poles that are spread over the spectrum take a mode with a small damping ratio ζ to about 1 − ζ in magnitude.
+    """
+    layout = solver.layout
+    value, error = krylov_schur(layout, _cayley(solver, poles), layout.random(1, seed=6), _BASIS, *_FOR_DAMPING)
+    return 1 - abs(value) * (1 + error)
+
+
+def _cayley(solver: ShiftedSolver, poles: Sequence[float] | Array) -> Shell:
+    """The product of the transforms as a sum of partial fractions, whose solves the groups do at once."""
+    residues = [2 * p * math.prod((p + q) / (p - q) for q in poles if q != p) for p in poles]
+
+    def transformed(x: Array) -> Array:
+        solved = solver.solve([-p for p in poles], [solver.pencil.E() @ x] * len(poles), tolerances=1e-10)
+        return solver.states(x) + combination(np.array(residues), solved)
+
+    return Shell(transformed, 1.0)

@@ -1,0 +1,62 @@
+"""A pencil as Galerkin projection needs it: M x' = −K x, with M symmetric and positive definite."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qbhpc.linalg.sparse import Identity, SparseOperator
+from qbhpc.runtime.arrays import Array
+from qbhpc.runtime.collective import total
+from qbhpc.runtime.errors import NumericalError
+from qbhpc.runtime.monitor import timed
+from qbhpc.solvers.shifted import ShiftedSolver
+
+
+class Unsuitable(NumericalError):
+    """Projection cannot solve these equations safely. The message is the reason, as a clause."""
+
+
+class EnergyPencil:
+    """Products with M = ΩE and K = −ΩA for diagonal weights Ω, and solves with pM + K. All is collective.
+
+    `skewness` bounds |Im λ| / |Re λ|, by which a resonance can exceed what real poles see of it.
+    If the pencil is `dissipative`, so is every projection of it, and none is unstable.
+    """
+
+    M: SparseOperator | Identity
+    skewness: float
+    symmetric: bool
+    dissipative: bool
+    _K: list[SparseOperator]
+    _weights: Array | None = None
+
+    def __init__(self, solver: ShiftedSolver) -> None:
+        self.solver, self.layout = solver, solver.layout
+
+    def K(self, transposed: bool = False) -> SparseOperator:
+        return self._K[transposed]
+
+    def weighted(self, block: Array) -> Array:
+        """Ω times a block, which takes a source of P into these terms, and a factor of Q out of them."""
+        return block if self._weights is None else self._weights * block
+
+    def unweighted(self, block: Array) -> Array:
+        return block if self._weights is None else block / self._weights
+
+    def corrections(
+        self, poles: Sequence[float], defects: Sequence[Array], transposed: bool, tolerances: list[float]
+    ) -> Array:
+        """−(pM + K)⁻¹ D, or its transposed kin, for each pole p ≥ 0 and its block of defects D, side by side."""
+        given = defects if transposed else [self.unweighted(block) for block in defects]
+        solved = np.hstack(self.solver.solve([-pole for pole in poles], given, transposed, tolerances))
+        return self.unweighted(solved) if transposed else solved
+
+    def energies(self, defects: Array, corrections: Array, centres: Array) -> Array:
+        """eᵀ (pM + K) e for each correction e, whose band has the frequency in `centres`."""
+        with timed("dense"):
+            each = -np.einsum("ij,ij->j", defects, corrections)
+        return total(self.layout.comm, each)
+
+    def as_factor(self, block: Array, transposed: bool) -> Array:
+        """A factor of P, or of Q, in the user's equations."""
+        return self.weighted(block) if transposed else block
