@@ -65,7 +65,7 @@ def assemble(
     layout = RowLayout.of(A) if from_petsc else RowLayout.even(a.shape[0], comm)
     constraint = Constraint.of(layout, J, g, Cp)
     inputs, outputs = _tall(layout, "B", B), _outputs(layout, C, constraint)
-    feedthrough = _feedthrough(comm, D, outputs.shape[1], inputs.shape[1])
+    feedthrough = _feedthrough(comm, D, outputs.shape[1], inputs.shape[1], constraint)
     hessian = None if H is None else distribute_hessian(H, layout)
     mass = None if E is None else _square(layout, "E", E)
     bilinear = _bilinear(layout, bilinear, inputs.shape[1])
@@ -135,11 +135,13 @@ def _outputs(layout: RowLayout, C: Any, constraint: Constraint | None) -> Array:
     return np.hstack([own, np.zeros((layout.local, others.shape[1]))])
 
 
-def _feedthrough(comm: MPI.Comm, D: Any, outputs: int, inputs: int) -> Array:
-    shape = (outputs, inputs)
-    local = np.zeros(shape)
+def _feedthrough(comm: MPI.Comm, D: Any, outputs: int, inputs: int, constraint: Constraint | None) -> Array:
+    """D may leave out the rows of Cp."""
+    local = np.zeros((outputs, inputs))
     if D is not None:
         entries = entries_of("D", D, comm)
+        lacking = constraint.outputs if constraint and np.prod(entries.shape) < local.size else 0
+        shape = (outputs - lacking, inputs)
         if len(entries.shape) == 1 and 1 in shape:
             column = Entries((entries.shape[0], 1), *entries[1:])
             entries = column if inputs == 1 else column.transposed()

@@ -186,7 +186,7 @@ def test_bad_arguments_are_named(kind, u, t_end, options, cause):
 
 
 def test_a_singular_mass_matrix_is_refused():
-    for E in (np.diag([1.0, 0]), np.ones((2, 2))):
+    for E in ([[0, 1.0], [0, 0]], np.ones((2, 2))):
         system = qbhpc.QBSystem(A=-np.eye(2), B=[1, 2], C=[1, 0], E=E)
         with system, pytest.raises(qbhpc.InputError, match="E is singular"):
             qbhpc.simulate_system(system, "1", 1)

@@ -129,7 +129,7 @@ def test_mumps_gets_more_workspace_a_bounded_number_of_times(monkeypatch, failur
         return -9 if index == 1 and len(seen) <= failures else real(self, index)
 
     monkeypatch.setattr(ksp, "direct_packages", lambda ranks: ["mumps"])
-    monkeypatch.setattr(ksp, "_user_has_chosen", lambda: True)
+    monkeypatch.setattr(ksp, "user_has_chosen", lambda: True)
     monkeypatch.setattr(ksp.LinearSolver, "_mumps_info", short_of_workspace)
     A, E = convection_diffusion()
     with solver_for(A, E, groups=1) as solver:

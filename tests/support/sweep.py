@@ -23,6 +23,7 @@ class Sample:
     H: tuple | None = None
     rows: np.ndarray | float = 1.0
     columns: np.ndarray | float = 1.0
+    J: np.ndarray | None = None
 
     def distributed(self):
         n = len(self.A)
@@ -32,6 +33,8 @@ class Sample:
             row, i, j, value = self.H
             parts["H"] = sp.coo_matrix((value * left[row] * right[i] * right[j], (row, i * n + j)), (n, n * n))
             parts["N"] = [sp.csr_matrix(left[:, None] * self.N * right), *[None] * (self.B.shape[1] - 1)]
+        if self.J is not None:
+            parts["J"] = sp.csr_matrix(self.J * right)
         return qbhpc.QBSystem(**parts, B=left[:, None] * self.B, C=self.C * right)
 
 
@@ -90,6 +93,17 @@ def sample(seed):
     return system
 
 
+def constrained_sample(seed):
+    """With a constraint on every fourth state, and a shear that feeds disturbances as far as leaves them stable."""
+    system, rng = sample(seed), np.random.default_rng([seed, 2])
+    n = len(system.A)
+    J = (np.eye(n) * rng.uniform(0.3, 1, n) - np.eye(n, k=1) + np.eye(n, k=6) * rng.uniform(0.3, 1, n))[::4]
+    T, shear = la.null_space(J), np.outer(*ports(rng, n, 2).T) * 10 ** rng.uniform(0, 3)
+    while la.eigvals(T.T @ (system.A + 1.2 * shear) @ T, T.T @ system.E @ T).real.max() > 0 and shear.any():
+        shear = np.round(shear / 2, 6) * (np.abs(shear).max() > 1e-3)
+    return replace(system, A=system.A + shear, J=J, rows=system.columns)
+
+
 def narrowed(F):
     U, sizes, _ = la.svd(F, full_matrices=False, lapack_driver="gesvd")
     return (U * sizes)[:, sizes > 1e-14 * sizes[0]]
@@ -109,7 +123,12 @@ def lyapunov_factor(A, E, F):
 def singular_values(system):
     """Of the truncated Gramians, in the units in which the system was made."""
     A, E, n = system.A, system.E, len(system.A)
-    Z, X = lyapunov_factor(A, E, system.B), lyapunov_factor(A.T, E.T, system.C.T)
+    T = np.eye(n) if system.J is None else la.null_space(system.J)
+
+    def factor(A, E, F):
+        return T @ lyapunov_factor(T.T @ A @ T, T.T @ E @ T, T.T @ F)
+
+    Z, X = factor(A, E, system.B), factor(A.T, E.T, system.C.T)
     if system.H is not None:
         row, i, j, value = system.H
         row, i, j, value = np.r_[row, row], np.r_[i, j], np.r_[j, i], np.r_[value, value] / 2
@@ -120,6 +139,6 @@ def singular_values(system):
             return sp.csr_matrix((value, (rows, np.arange(len(rows)))), (n, len(rows))) @ (left[:, a] * right[:, b])
 
         reach, observe = [products(row, Z[i], Z[j]), system.N @ Z], [products(j, Z[i], X[row]), system.N.T @ X]
-        Z = np.hstack([Z, lyapunov_factor(A, E, np.linalg.qr(np.hstack(reach).T, mode="r").T)])
-        X = np.hstack([X, lyapunov_factor(A.T, E.T, np.linalg.qr(np.hstack(observe).T, mode="r").T)])
+        Z = np.hstack([Z, factor(A, E, np.linalg.qr(np.hstack(reach).T, mode="r").T)])
+        X = np.hstack([X, factor(A.T, E.T, np.linalg.qr(np.hstack(observe).T, mode="r").T)])
     return la.svdvals(X.T @ E @ Z)
