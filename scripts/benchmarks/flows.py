@@ -105,7 +105,7 @@ def timed(problems):
     header("Problem", "States", "Time", "Peak memory", "Where the time goes")
     for name, arguments in problems.items():
         run = reduce(*arguments, ranks=2)
-        phases = sorted(run.report["phases"].items(), key=lambda item: -item[1])
+        phases = [(name, phase["seconds"]) for name, phase in run.report["phases"].items()]
         profile = ", ".join(f"{phase} {seconds:.0f} s" for phase, seconds in phases if seconds > 0.04 * run.seconds)
         row(name, f"{run.report['system']['states']:,}", f"{run.seconds:.0f} s", f"{run.memory:,.0f} MB", profile)
 

@@ -13,6 +13,7 @@ from mpi4py import MPI
 from numpy.testing import assert_allclose
 from support import dense as oracle
 from support.commands import ROOT, command, python
+from support.constrained import constrained_system, enclosed
 from support.reference import COMPUTED
 
 import qbhpc
@@ -121,6 +122,25 @@ def test_projection_too_makes_progress_in_every_run(comm, shared_path, options):
         adi = qbhpc.balanced_truncation(system, 4, solver=qbhpc.SolverOptions(lyapunov="adi"), **options)
     assert stops > 2 and result.report["lyapunov"]["solver"] == "projection"
     assert_allclose(result.singular_values[:4], adi.singular_values[:4], rtol=2e-4)
+
+
+@pytest.mark.parametrize(("lyapunov", "pauses"), [("projection", 2), ("adi", 5)])
+def test_a_system_with_a_redundant_constraint_resumes_too(comm, shared_path, monkeypatch, lyapunov, pauses):
+    dense = constrained_system(0, n=7)
+    dense.free.H[:] = 0
+
+    def run(on):
+        stop_every(monkeypatch, pauses)
+        with enclosed(dense).split(comm=on) as system, qbhpc.checkpointing(system, shared_path):
+            return qbhpc.balanced_truncation(system, 3, solver=qbhpc.SolverOptions(lyapunov=lyapunov)).singular_values
+
+    sigma, stops = until_done(comm, run)
+    assert stops >= 1
+    assert_allclose(sigma[:3], exact(dense.on_null_space())[:3], rtol=1e-4)
+    other = replace(enclosed(dense), J=enclosed(constrained_system(1, n=7)).J)
+    refusal = pytest.raises(qbhpc.InputError, match="another system")
+    with other.split() as system, refusal, qbhpc.checkpointing(system, shared_path):
+        qbhpc.balanced_truncation(system, 3)
 
 
 def test_a_checkpoint_keeps_its_solver_and_refuses_the_other(shared_path):

@@ -1,31 +1,17 @@
 """The tutorial's scripts and commands, run as they are printed."""
 
 import re
-import shlex
-import subprocess
 
 import numpy as np
 import pytest
 from scipy.integrate import solve_bvp
-from support.commands import ROOT, python
+from support.commands import run_page
 
 pytestmark = pytest.mark.serial
 
 
 def test_the_tutorial_runs_and_ends_with_a_model_of_its_pde(tmp_path):
-    text = (ROOT / "docs" / "tutorial.md").read_text()
-    for name, script in re.findall(r"`(\w+\.py)`:\n\n```python\n(.*?)```", text, re.DOTALL):
-        (tmp_path / name).write_text(script)
-    printed = []
-    for line in "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).replace("\\\n", "").splitlines():
-        if line.startswith("python "):
-            result = python(*shlex.split(line)[1:], cwd=tmp_path, env={"DISPLAY": None})
-            assert result.returncode == 0, result.stderr
-            printed.append(result.stdout)
-        else:
-            subprocess.run(line, shell=True, check=True, cwd=tmp_path)
-
-    _, _, _, search, recorded, beyond, _, sweep = printed
+    _, _, _, search, recorded, beyond, _, sweep = run_page("tutorial.md", tmp_path)
     assert [float(error) <= 1e-3 for error in re.findall(r"(\S+) (?:for u =|on \d+ signal)", search)] == [True] * 3
     assert re.search(r"validated range +0:2\n", search)
     errors = [float(error) for error in re.findall(r"error of [\w ]+?  *(\d\S+)", recorded + beyond)]

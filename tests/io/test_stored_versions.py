@@ -4,6 +4,7 @@ Version 1 is of the Burgers model in one dimension on grid 12, reduced to order 
 on grid 101 with the further term −0.1 (x − 1)³, about its steady state for u = 0.1, reduced to order 3.
 Its `checkpoint` is still of version 1, but has the entries for simulations. `projection-checkpoint` is of version 2,
 and of the Burgers model of version 1, stopped in the second stage.
+`constrained` has `constrained_system(7, …)` with its model of order 6, and the bases of a rod with a boundary input.
 """
 
 import json
@@ -15,6 +16,7 @@ import pytest
 from numpy.testing import assert_allclose
 from support import dense as oracle
 from support import problems, unlifted
+from support.constrained import constrained_system
 from support.terms import right_hand_side
 
 import qbhpc
@@ -111,3 +113,18 @@ def test_a_checkpoint_of_projection_resumes(folder, burgers, comm, shared_path):
         result = qbhpc.balanced_truncation(burgers, 3)
     assert result.report["lyapunov"]["solver"] == "projection" and "Hessian products" not in result.report["phases"]
     assert_allclose(result.singular_values[:3], qbhpc.load_rom(folder / "rom.npz").singular_values[:3], rtol=1e-4)
+
+
+def test_a_constraint_and_a_pressure_output_are_stored_with_the_system_and_its_model():
+    folder, dense = STORED / "version-2" / "constrained", constrained_system(7, pressure=True, inflow=True)
+    y = dense.response(lambda t: np.array([t, 0.5]), np.linspace(0, 1, 5))[2]
+    with qbhpc.load_system(folder / "system.npz") as system:
+        assert_allclose(qbhpc.simulate_system(system, ["t", 0.5], 1, samples=5).y, y, atol=1e-4)
+    assert_allclose(qbhpc.simulate_rom(qbhpc.load_rom(folder / "rom.npz"), ["t", 0.5], 1, samples=5).y, y, atol=1e-4)
+
+
+def test_bases_keep_how_a_boundary_value_moves_the_states():
+    x0, U = load_offsets(STORED / "version-2" / "constrained" / "bases.npz", 3, 1)
+    # E U = 0 in the row (1, 4, 0) of the free state, and the first state is the input.
+    assert_allclose(U[:, 0], [1, -0.25, 0], atol=1e-14)
+    assert not x0.any()

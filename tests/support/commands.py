@@ -1,6 +1,8 @@
 """Running the commands as users do. For tests marked `serial`."""
 
 import os
+import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -44,3 +46,18 @@ def command(name, *arguments, status=0, **options):
     assert "Traceback" not in result.stderr
     assert result.stderr.count("error: ") == (status in (2, 3)), result.stderr
     return result
+
+
+def run_page(name, folder):
+    """Write the scripts of a page of the docs, and run its commands as they stand. Returns what Python printed."""
+    text, printed = (ROOT / "docs" / name).read_text(), []
+    for file, script in re.findall(r"`(\w+\.py)`:\n\n```python\n(.*?)```", text, re.DOTALL):
+        (folder / file).write_text(script)
+    for line in "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).replace("\\\n", "").splitlines():
+        if found := re.match(r"(?:mpiexec -n (\d+) )?python (.*)", line):
+            result = python(*shlex.split(found[2]), ranks=int(found[1] or 1), cwd=folder, env={"DISPLAY": None})
+            assert result.returncode == 0, result.stderr
+            printed.append(result.stdout)
+        else:
+            subprocess.run(line, shell=True, check=True, cwd=folder)
+    return printed
