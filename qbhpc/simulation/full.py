@@ -105,12 +105,15 @@ class Simulator:
             if system.E is not None:
                 solver.check_mass(system.dynamics.mass)
             weights = np.abs(system.Ct) / np.maximum(total(comm, np.abs(system.Ct).sum(axis=0)), 1e-300)
-            floor: float | None = _least_size(system, schedule) * _FLOOR
+            size = _least_size(system, schedule)
+            floor: float | None = size * _FLOOR
+            # Multipliers may take up all of a force, and leave only its round-off.
+            noise = OFFSET_ROUND_OFF * size * (system.algebraic is not None)
             share = _FLOOR
             while floor is not None:
                 stepper = Stepper(system, solver, rtol)
                 stack.enter_context(cleaning_up(stepper.destroy))
-                run = _Run(self, schedule, stepper, rtol * floor, rtol * share, observer)
+                run = _Run(self, schedule, stepper, max(rtol * floor, noise), rtol * share, observer)
                 blow_up = run.integrate(rtol)
                 floor, share = max(floor, share * run.growth.peak), 0.0
                 seen = total(comm, run.peaks @ weights)

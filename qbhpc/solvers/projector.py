@@ -31,7 +31,10 @@ _PANEL = 64
 
 
 class Projector:
-    """K is factorised when it is first needed. All methods are collective; the caller destroys it."""
+    """K is factorised when it is first needed. All methods are collective; the caller destroys it.
+
+    `scales` are those of K's rows and of its columns, which make equations and states comparable.
+    """
 
     def __init__(
         self, layout: RowLayout, algebraic: Algebraic, A: SparseRows, E: SparseRows, options: SolverOptions
@@ -39,7 +42,7 @@ class Projector:
         self.layout, self.algebraic = layout, algebraic
         K = E + scaled_rows(layout, A, algebraic.equations) + scaled_rows(layout, A, None, algebraic.multipliers)
         K, left, right = equilibrated(layout, K)
-        self._scales = left[:, None], right[:, None]
+        self.scales = left[:, None], right[:, None]
         self._E = SparseOperator(layout, E), SparseOperator(layout, transposed_rows(layout, E))
         matrix = to_petsc(layout, K)
         pencil = Pencil(matrix, None, saddle=algebraic.saddle)
@@ -60,7 +63,7 @@ class Projector:
 
     def solve(self, block: Array, transposed: bool = False) -> Array:
         """K⁻¹, or its transpose, times a block."""
-        before, after = self._scales[::-1] if transposed else self._scales
+        before, after = self.scales[::-1] if transposed else self.scales
         result = np.empty(block.shape)
         for start in range(0, block.shape[1], _PANEL):
             some = slice(start, start + _PANEL)
@@ -83,7 +86,7 @@ class Projector:
 
     def sources(self, forces: Array, transposed: bool = False) -> Array:
         """E x' for each column f: what is left of it once the multipliers have taken their part."""
-        projected, scale = self._E[transposed] @ self.rates(forces, transposed), self._scales[transposed]
+        projected, scale = self._E[transposed] @ self.rates(forces, transposed), self.scales[transposed]
         after, before = total(self.layout.comm, [np.abs(scale * block).sum(axis=0) for block in (projected, forces)])
         projected[:, after <= _ABSORBED * before] = 0
         return projected

@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from qbhpc.linalg.sparse import SparseOperator, local_rows
+from qbhpc.linalg.sparse import SparseOperator, absolute_row_sums, diagonal_of, local_rows, scaled_rows, transposed_rows
 from qbhpc.linalg.tall import inner
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import anywhere, cleaning_up, maximum, total
@@ -22,6 +22,8 @@ from qbhpc.systems.whole import whole_form
 
 # A relative change below this is the round-off of a solve with K.
 _UNCHANGED = 1e-8
+# A stabilised pressure has 0.01 to 1 here, and a penalty that only fixes its level far less.
+_PENALTY = 1e-4
 
 
 def has_algebraic_equations(system: FullSystem) -> bool:
@@ -41,6 +43,7 @@ def solvable(given: FullSystem, options: SolverOptions) -> FullSystem:
         try:
             algebraic = _known(system)
             require_linear(system, algebraic, numbers)
+            _warn_of_a_penalty(system, algebraic)
             pins: list[int] = []
             # Without multipliers, redundant equations are rare, and finding none would cost more than the test of K.
             if not anywhere(system.comm, algebraic.multipliers.any()):
@@ -84,6 +87,20 @@ def _known(system: FullSystem) -> Algebraic:
     return algebraic
 
 
+def _warn_of_a_penalty(system: FullSystem, algebraic: Algebraic) -> None:
+    """As in J x = ε p. The diagonal is compared with what the differential states add to the Schur complement."""
+    layout, A = system.layout, local_rows(system.A)
+    diagonal, own = np.abs(diagonal_of(layout, A)), algebraic.equations & algebraic.states
+    inverses = np.divide(1, diagonal, where=~own & (diagonal > 0), out=0 * diagonal)
+    schur = absolute_row_sums(scaled_rows(layout, A.multiply(transposed_rows(layout, A)).tocsr(), own, inverses))
+    tiny, coupled = total(layout.comm, [((diagonal > 0) & (diagonal < _PENALTY * schur)).sum(), (schur > 0).sum()])
+    if 2 * tiny > coupled:
+        warn(
+            "the algebraic equations are a constraint but for a tiny diagonal, such as a penalty on the pressure. That "
+            "adds very fast modes, which can spoil the model and stall a simulation. Make that block of A zero."
+        )
+
+
 def _regular_projector(system: FullSystem, options: SolverOptions) -> Projector | None:
     projector = Projector(system.layout, _known(system), local_rows(system.A), local_rows(system.E), options)
     regular = False
@@ -100,7 +117,7 @@ def _refuse_index(given: FullSystem) -> NoReturn:
     raise InputError(
         "E is singular, and its zero rows and columns do not explain that: the system has hidden constraints, as "
         "one of index 2 or more has. Only index 1 and constraints J x = g with their multipliers are "
-        "covered. Reduce the index first."
+        "covered. Reduce the index first. In a flow, leave out any condition on the mean pressure."
     )
 
 
@@ -116,12 +133,12 @@ def _output_weights(system: FullSystem, projector: Projector) -> Array | None:
     if not anywhere(layout.comm, seen.any()):
         return None
     weights = -projector.solve(seen, transposed=True)
-    on_constraints = weights * algebraic.equations[:, None]
+    scale, mask = projector.scales[0], algebraic.equations[:, None]
+    on_constraints, forcing = mask * weights / scale, mask * system.B * scale
     sizes = np.outer(
-        [maximum(layout.comm, np.abs(w)) for w in on_constraints.T],
-        total(layout.comm, algebraic.equations @ np.abs(system.B)),
+        [maximum(layout.comm, np.abs(w)) for w in on_constraints.T], total(layout.comm, np.abs(forcing).sum(0))
     )
-    for output, k in np.argwhere(np.abs(inner(layout, on_constraints, system.B)) > _UNCHANGED * sizes)[:1]:
+    for output, k in np.argwhere(np.abs(inner(layout, on_constraints, forcing)) > _UNCHANGED * sizes)[:1]:
         raise InputError(
             f"output {output + 1} sees a multiplier such as a pressure, and input {k + 1} acts in the constraint, so "
             "the output depends on the derivative of the input, which a reduced model cannot. Leave out that output, "

@@ -40,14 +40,14 @@ def pinned(
         )
     if not free.shape[1]:
         return system, []
-    _require_compatible(system, A, row_scale[:, None] * repeated)
+    _require_compatible(system, A, repeated, row_scale)
     # A constraint goes before a boundary condition that it depends on.
     priority = numbers + layout.n * algebraic.saddle
     rows, columns = (dependent_rows(layout, Y, priority) for Y in (repeated, free))
     chosen = sorted(layout.pick(numbers.astype(float), columns).astype(int).tolist())
     which = "the last multiplier" if chosen == [layout.n - 1] else f"state(s) {', '.join(str(k + 1) for k in chosen)}"
     progress(f"{len(rows)} algebraic equation(s) depend on the others and are left out; {which} taken as 0")
-    if _is_left(system, column_scale[:, None] * free, system.Ct).any():
+    if _is_left(system, free, column_scale[:, None] * system.Ct).any():
         warn(f"an output depends on the level of the multipliers, which the equations leave free. It has {which} at 0.")
     own = np.arange(layout.start, layout.stop)
     kept_rows, kept_columns, mine = ~np.isin(own, rows), ~np.isin(own, columns), np.isin(rows, own)
@@ -57,9 +57,9 @@ def pinned(
     return replace(system, A=A, B=system.B * kept_rows[:, None], constant=system.constant * kept_rows), chosen
 
 
-def _require_compatible(system: FullSystem, A: SparseRows, Y: Array) -> None:
-    """Equations whose left-hand sides cancel must have right-hand sides that do."""
-    forcing, sums = np.column_stack([system.constant, system.B]), absolute_row_sums(A)
+def _require_compatible(system: FullSystem, A: SparseRows, Y: Array, scale: Array) -> None:
+    """Equations whose left-hand sides cancel must have right-hand sides that do. Y is for the scaled rows."""
+    forcing, sums = scale[:, None] * np.column_stack([system.constant, system.B]), scale * absolute_row_sums(A)
     sizes = [maximum(system.comm, np.abs(f) / np.maximum(sums, 1e-300) * (sums > 0)) for f in forcing.T]
     for k in np.flatnonzero(_is_left(system, Y, forcing, _NOISE * np.outer(sums, sizes)))[:1]:
         raise InputError(

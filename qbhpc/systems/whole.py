@@ -7,7 +7,7 @@ import numpy as np
 from qbhpc.linalg.entries import Entries
 from qbhpc.linalg.layout import RowLayout
 from qbhpc.linalg.ordering import Renumbering
-from qbhpc.linalg.sparse import to_petsc
+from qbhpc.linalg.sparse import local_rows, row_maxima, scaled_rows, to_petsc
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import cleaning_up
 from qbhpc.systems.full import FullSystem
@@ -29,7 +29,8 @@ def whole_form(system: FullSystem) -> tuple[FullSystem, Array]:
     parts = renumbered(matrices_of(system), Renumbering(states, own), size)
     J = parts.pop("J")
     J = Entries((size, size), multipliers[J.rows - constraint.layout.start], J.columns, J.values)
-    A = to_petsc(layout, sum(part.local(layout) for part in (parts["A"], J, J.transposed())))
+    forces = scaled_rows(layout, J.transposed().local(layout), np.pad(~_held(system), (0, constraint.layout.local)))
+    A = to_petsc(layout, parts["A"].local(layout) + J.local(layout) + forces)
     Ct = np.vstack([system.Ct, np.pad(constraint.Cpt, ((0, 0), (system.outputs - constraint.outputs, 0)))])
     parts = {
         "E": Entries((size, size), own, own, np.ones(len(own))),
@@ -41,3 +42,10 @@ def whole_form(system: FullSystem) -> tuple[FullSystem, Array]:
     with cleaning_up(A.destroy):
         whole = replace(rebuilt(system, {**parts, "A": A}), identity=system.identity)
     return whole, np.append(numbers, states.n + np.arange(constraint.layout.start, constraint.layout.stop))
+
+
+def _held(system: FullSystem) -> Array:
+    """The rows of boundary values, which are zero in E and have one entry in A. Jᵀ p does not act in them."""
+    if system.E is None:
+        return np.zeros(system.layout.local, dtype=bool)
+    return (row_maxima(local_rows(system.E)) == 0) & ((local_rows(system.A) != 0).getnnz(axis=1) == 1)

@@ -173,3 +173,41 @@ def test_what_cannot_be_reduced_is_refused_with_its_cause(make, cause):
 def test_the_other_methods_refuse_and_name_those_that_do_not(method):
     with constrained_system(9).split() as system, pytest.raises(qbhpc.InputError, match=r"not covered.*bt, bt-full"):
         method(system, 2)
+
+
+def channel(scale=1.0, closed=False, penalty=0.0, **extra):
+    """Five velocities and three cells. The first velocity is held at the input, in a row of the given scale."""
+    J = np.array([[-1, 1, 0, 0, 1], [0, -1, 1, 0, 0], [0, 0, -1, 1 - closed, -1]])
+    A, E, B = np.diag([-scale, -1, -2, -3, -4]), np.diag([0.0, 1, 1, 1, 1]), scale * np.eye(5, 1)
+    if not penalty:
+        return qbhpc.QBSystem(A=A, E=E, B=B, C=np.eye(5)[[0, 2]], J=J, **extra)
+    whole = np.block([[A, E @ J.T], [J, penalty * np.eye(3)]])
+    return qbhpc.QBSystem(A=whole, E=np.pad(E, (0, 3)), B=np.pad(B, ((0, 3), (0, 0))), C=np.eye(8)[2])
+
+
+@pytest.mark.parametrize("scale", [1, 1e30])
+def test_a_boundary_row_holds_at_any_scale_and_what_is_wrong_with_an_inflow_is_seen(scale):
+    with channel(scale) as system:
+        steady = qbhpc.steady_state(system, [2])
+        steady.system.destroy()
+    # The flow splits between two paths, of the resistances 1 + 2 and 4.
+    assert_allclose(steady.y, [2, 2 * 4 / 7])
+    for options, cause in (({"closed": True}, "as much must leave"), ({"Cp": [1, 0, 0]}, "derivative of the input")):
+        with channel(scale, **options) as system, pytest.raises(qbhpc.InputError, match=cause):
+            qbhpc.simulate_system(system, "t", 1)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("penalty", [1e-8, 0.1])
+def test_a_tiny_penalty_on_the_pressure_is_warned_of(penalty):
+    with logged() as lines, channel(penalty=penalty) as system:
+        qbhpc.steady_state(system).system.destroy()
+    assert any("tiny diagonal" in line for line in lines) == (penalty < 0.1)
+
+
+@pytest.mark.serial
+def test_a_force_that_is_a_gradient_moves_only_the_pressure():
+    dense = constrained_system(10, pressure=True)
+    dense.free.B[:] = dense.J[:2].T
+    with dense.split() as system:
+        assert_allclose(simulated(system).y, dense.response(u, TIMES)[2], atol=1e-9)
