@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 # For type checkers and editors, which cannot follow `__getattr__`.
 if TYPE_CHECKING:
+    from qbhpc.adapters.deployment import export_rom
     from qbhpc.checkpoints.session import checkpointing
     from qbhpc.gramians.conditions import convergence_conditions
     from qbhpc.gramians.factors import Gramians, full_gramians, truncated_gramians
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
     from qbhpc.validation.trained import balance_trajectories, pod
 
 _EXPORTS = {
+    "adapters.deployment": ["export_rom"],
     "checkpoints.session": ["checkpointing"],
     "gramians.conditions": ["convergence_conditions"],
     "gramians.factors": ["Gramians", "full_gramians", "truncated_gramians"],
@@ -81,7 +83,13 @@ def __getattr__(name: str) -> Any:
         return _import_module("qbhpc.runtime.installation").own_version()
     if name not in _HOMES:
         raise AttributeError(f"module 'qbhpc' has no attribute {name!r}")
-    return getattr(_import_module(f"qbhpc.{_HOMES[name]}"), name)
+    try:
+        return getattr(_import_module(f"qbhpc.{_HOMES[name]}"), name)
+    except ModuleNotFoundError as error:
+        raise ImportError(
+            f"qbhpc.{name} works on full systems, which need MPI, PETSc and qbhpc's compiled kernels: {error}. "
+            "Reduced models need none of them. See docs/install.md."
+        ) from None
 
 
 def __dir__() -> list[str]:

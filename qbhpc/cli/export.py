@@ -1,25 +1,55 @@
 """The steps of `python -m qbhpc.export`."""
 
 import argparse
+from pathlib import Path
 
 from qbhpc.cli.parsing import Parser
 from qbhpc.cli.progress import say
 from qbhpc.cli.system_arguments import add_system_arguments, check_not_input, open_system
 from qbhpc.io.export import FORMATS, check_export_path, save_system
+from qbhpc.runtime.errors import InputError
 
 
 def make_parser(description: str | None) -> Parser:
     parser = Parser("export", description)
     add_system_arguments(parser, partition=False)
     group = parser.add_argument_group("results")
-    text = "NAME.h5 (the parallel format), NAME.mat, NAME.npz, or a folder for MatrixMarket files"
+    text = "NAME.h5 (the parallel format), NAME.mat, NAME.npz, or a folder for MatrixMarket files; for a reduced "
+    text += "model, NAME.c or NAME.fmu"
     group.add_argument("--output", metavar="PATH", required=True, help=text)
     text = f"{', '.join(FORMATS)}; the last two are folders (default: by the suffix of PATH)"
     group.add_argument("--format", choices=FORMATS, metavar="NAME", help=text)
     return parser
 
 
+def is_for_a_system(options: argparse.Namespace) -> bool:
+    """Rather than for a reduced model, which needs no MPI."""
+    return options.format is not None or Path(options.output).suffix.lower() not in (".c", ".fmu")
+
+
 def run(options: argparse.Namespace) -> None:
+    (_export_system if is_for_a_system(options) else _export_rom)(options)
+
+
+def _export_rom(options: argparse.Namespace) -> None:
+    from qbhpc.adapters.deployment import export_rom
+    from qbhpc.io.rom import load_rom
+    from qbhpc.systems.reduced import Stiffness
+
+    others = (options.model, options.map, options.term, options.steady, options.grid, options.dim, options.reynolds)
+    if options.system is None or any(value is not None for value in others):
+        raise InputError(
+            f"{options.output} is written from a reduced model alone. Name a file that the reduce command wrote, "
+            "and no options of a full system."
+        )
+    check_not_input(options, options.output)
+    rom = load_rom(options.system)
+    export_rom(rom, options.output)
+    say(f"order {rom.order}, {rom.inputs} input(s) and {rom.outputs} output(s) written to {options.output}")
+    say(f"  fastest pole       {Stiffness.of(rom)}")
+
+
+def _export_system(options: argparse.Namespace) -> None:
     # PETSc must have its options before anything imports it.
     from mpi4py import MPI
 

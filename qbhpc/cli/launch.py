@@ -79,6 +79,10 @@ def _start_petsc(arguments: list[str]) -> None:
     except ImportError as error:
         raise InputError(f"this needs petsc4py and slepc4py ({error}). See docs/install.md.") from None
     check_petsc()
+    try:
+        import qbhpc.linalg.kernels  # noqa: F401
+    except ModuleNotFoundError as error:
+        raise InputError(f"{error}. See docs/install.md.") from None
 
 
 def _describe(error: BaseException) -> tuple[str, int]:

@@ -9,6 +9,8 @@ if TYPE_CHECKING:
 
 
 def summarise(report: dict[str, Any], output: str) -> str:
+    from qbhpc.systems.reduced import Stiffness
+
     system, order, sigma = report["system"], report["order"], report["singular_values"]
     lines = [f"{system['name']}: {system['states']:,} states reduced to {order} by {report['method']}"]
     lines += describe_system(system)
@@ -22,6 +24,7 @@ def summarise(report: dict[str, Any], output: str) -> str:
     lines.append(
         f"  spectral abscissa  {report['spectral_abscissa']:.4g} ({'stable' if report['stable'] else 'NOT STABLE'})"
     )
+    lines.append(f"  fastest pole       {Stiffness(report['fastest_pole'], report['stiff'])}")
     if report["method"] in ("bt", "bt-full"):
         radius = report["stability_radius"]
         lines.append(f"  stability radius   {'no certificate' if radius is None else format(float(radius), '.3g')}")

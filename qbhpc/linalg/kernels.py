@@ -9,7 +9,7 @@ from qbhpc.runtime.arrays import Array
 
 _spec = find_spec("_qbhpc_kernels")
 if _spec is None:
-    raise ImportError("qbhpc's compiled kernels are not installed. Run scripts/setup or pip install.")
+    raise ModuleNotFoundError("the kernels are missing, so install qbhpc again with a C compiler and Python's headers")
 _library = ctypes.CDLL(_spec.origin)
 _library.find_supernodes.restype = ctypes.c_int64
 

@@ -15,7 +15,7 @@ from qbhpc.runtime.installation import versions
 from qbhpc.runtime.monitor import monitored, phase, warn
 from qbhpc.simulation.ranges import covered_by
 from qbhpc.systems.full import FullSystem
-from qbhpc.systems.reduced import ReducedModel
+from qbhpc.systems.reduced import ReducedModel, Stiffness
 from qbhpc.systems.restoring import given_bases
 from qbhpc.terms.reduced import SampledTerm
 
@@ -66,6 +66,7 @@ def conclude(
             rom = replace(rom, singular_values=singular_values)
             x0, V, U = given_bases(system, V)
             abscissa, radius = on_root(system.comm, lambda: (rom.spectral_abscissa(), rom.stability_radius()))
+            stiffness = on_root(system.comm, Stiffness.of, rom)
         if abscissa >= 0:
             cause = "Unless the full model has one too, try another order or method."
             if abscissa < 1e-4 * options.get("shift", 0.0):
@@ -98,6 +99,7 @@ def conclude(
             "order": rom.order,
             "stable": abscissa < 0,
             "spectral_abscissa": abscissa,
+            **vars(stiffness),
             "stability_radius": radius,
             "singular_values": singular_values,
             **details,

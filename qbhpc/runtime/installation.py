@@ -2,6 +2,8 @@
 
 import os
 import platform
+from importlib import import_module
+from typing import Any
 
 from qbhpc.runtime.errors import InputError
 
@@ -68,3 +70,11 @@ def skip_network_probes() -> None:
     on_one_node = os.environ.get("OMPI_COMM_WORLD_SIZE", "none") == os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE")
     if on_one_node and not any(f"OMPI_MCA_{layer}" in os.environ for layer in ("pml", "btl", "mtl")):
         os.environ.update(OMPI_MCA_pml="ob1", OMPI_MCA_btl="self,vader")
+
+
+def optional_module(name: str, package: str) -> Any:
+    """A module of another library, which only some functions need."""
+    try:
+        return import_module(name)
+    except ImportError as error:
+        raise InputError(f"this needs {package}, which cannot be imported ({error}). See docs/install.md.") from None

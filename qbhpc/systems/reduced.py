@@ -1,5 +1,7 @@
 """The reduced model: small dense arrays that need neither MPI nor PETSc."""
 
+import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -8,10 +10,12 @@ import numpy as np
 
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.errors import InputError
-from qbhpc.terms.reduced import ReducedTerm
+from qbhpc.terms.reduced import PolynomialTerm, ReducedTerm
 
 # Stands for a vector of zeros of whatever length the matrices need.
 _ZERO = partial(np.zeros, ())
+# With poles this far apart, an explicit method takes more steps to stay stable than it needs to be accurate.
+_STIFF_RATIO = 100
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -99,7 +103,12 @@ class ReducedModel:
 
     def spectral_abscissa(self) -> float:
         """The largest real part of an eigenvalue of the Jacobian at (0, u0), which without terms and u0 is A."""
-        return float(np.linalg.eigvals(self.jacobian(np.zeros(self.order), self.u0)).real.max())
+        return float(self.poles().real.max())
+
+    def poles(self) -> Array:
+        """The eigenvalues of that Jacobian, from the slowest to the fastest."""
+        values = np.linalg.eigvals(self.jacobian(np.zeros(self.order), self.u0))
+        return values[np.argsort(np.abs(values))]
 
     def stability_radius(self) -> float | None:
         """Without input, xᵀΣx decreases while ‖x‖ is below this; Σ holds the leading singular values.
@@ -128,6 +137,25 @@ class ReducedModel:
             )
         return pymor_model(self.A, self.N, self.B, self.C, self.D)
 
+    def to_control(self) -> Any:
+        """A python-control StateSpace if the model is linear, and otherwise a NonlinearIOSystem. It starts from 0."""
+        from qbhpc.adapters.control_systems import control_system
+
+        if (stiffness := Stiffness.of(self)).stiff:
+            logging.getLogger("qbhpc").warning(
+                f'the fastest pole is {stiffness}. Give input_output_response solve_ivp_method="LSODA".'
+            )
+        linear = is_quadratic_bilinear(self) and not (self.H.any() or self.N.any())
+        return control_system((self.A, self.B, self.C, self.D), None if linear else (self.rhs, self.output))
+
+    def to_casadi(self) -> Any:
+        """A CasADi Function from x and u to `ode`, which is x', and y. It starts from x = 0."""
+        from qbhpc.adapters.casadi_functions import casadi_function
+
+        if (stiffness := Stiffness.of(self)).stiff:
+            logging.getLogger("qbhpc").warning(f"the fastest pole is {stiffness}, such as cvodes or collocation.")
+        return casadi_function(self.order, self.inputs, *as_terms(self))
+
     def _checked(self, x: Any, u: Any, several: bool = False) -> tuple[Array, Array]:
         x, u = (np.atleast_1d(np.asarray(values, dtype=float)) for values in (x, u))
         if (x.shape[-several:], u.shape[-several:]) != ((self.order,), (self.inputs,)) or (
@@ -146,6 +174,48 @@ class ReducedModel:
 def is_quadratic_bilinear(rom: ReducedModel) -> bool:
     """Whether A, H, N, B, C and D are all of the model."""
     return not (rom.terms or rom.output_terms or rom.constant.any() or rom.y0.any() or rom.u0.any())
+
+
+@dataclass(frozen=True)
+class Stiffness:
+    """The magnitude of a model's fastest pole, and whether that is far beyond the slowest."""
+
+    fastest_pole: float
+    stiff: bool
+
+    @classmethod
+    def of(cls, rom: ReducedModel) -> "Stiffness":
+        sizes = np.abs(rom.poles())
+        return cls(float(sizes[-1]), bool(sizes[-1] > _STIFF_RATIO * sizes[0]))
+
+    def __str__(self) -> str:
+        verdict = (
+            "the model is stiff and needs an implicit integrator" if self.stiff else "the model is not stiff at rest"
+        )
+        return f"{self.fastest_pole:.3g} in magnitude; {verdict}"
+
+
+def as_terms(rom: ReducedModel) -> tuple[list[ReducedTerm], list[ReducedTerm]]:
+    """x' and y as sums of terms alone. The first of each is its one polynomial, which has the matrices too."""
+    r, m = rom.order, rom.inputs
+    (i, j), (k, n) = np.triu_indices(r), np.divmod(np.arange(m * r), r)
+    affine = [(0, 0, index) for index in range(1 + r + m)]
+    products = np.column_stack([np.zeros(len(i) + len(k), dtype=int), np.append(i, n) + 1, np.append(j, r + k) + 1])
+    cube = rom.H.reshape(r, r, r)
+    quadratic = np.hstack([cube[:, i, j] + cube[:, j, i] * (i != j), rom.N[k, :, n].T])
+
+    def joined(affine_part: Array, terms: Sequence[ReducedTerm]) -> list[ReducedTerm]:
+        polynomials = [PolynomialTerm(affine_part, np.array(affine))]
+        polynomials += [term for term in terms if isinstance(term, PolynomialTerm)]
+        G, monomials = np.hstack([t.G for t in polynomials]), np.vstack([t.monomials for t in polynomials])
+        used = G.any(axis=0) | ~monomials.any(axis=1)
+        sampled = [term for term in terms if not isinstance(term, PolynomialTerm) and term.F.size]
+        return [PolynomialTerm(G[:, used], monomials[used]), *sampled]
+
+    return (
+        joined(np.column_stack([rom.constant, rom.A, rom.B]), [PolynomialTerm(quadratic, products), *rom.terms]),
+        joined(np.column_stack([rom.y0, rom.C, rom.D]), rom.output_terms),
+    )
 
 
 def leading(rom: ReducedModel, order: int) -> ReducedModel:

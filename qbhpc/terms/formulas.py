@@ -34,7 +34,7 @@ _ARITHMETIC: dict[str, Any] = {
     "%": operator.mod,
     "neg": operator.neg,
 }
-_COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _SYMBOLS: dict[type, str] = {
     **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**", ast.Mod: "%", ast.MatMult: "@"},
     **{ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="},
@@ -155,7 +155,7 @@ def text_of(formula: Formula) -> str:
 
 def operation(name: str) -> Callable[..., Any]:
     """The NumPy function for an elementwise operation."""
-    return FUNCTIONS.get(name) or _ARITHMETIC.get(name) or partial(_chain, [_COMPARISONS[s] for s in name.split()])
+    return FUNCTIONS.get(name) or _ARITHMETIC.get(name) or partial(_chain, [COMPARISONS[s] for s in name.split()])
 
 
 def function_of(formula: Formula, names: Sequence[str]) -> Callable[[Sequence[Any]], Any]:

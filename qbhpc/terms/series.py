@@ -12,7 +12,7 @@ from qbhpc.terms.formulas import Formula, operation, parse
 Series: TypeAlias = dict[tuple[str, ...], Any]
 
 # Functions that are not listed, and comparisons, are constant between their jumps.
-_DERIVATIVES = {
+DERIVATIVES = {
     name: parse(text, 9, ["a"])
     for name, text in {
         "sin": "cos(a)",
@@ -82,11 +82,11 @@ def _changes(name: str, operands: list[Series], degree: int) -> Series:
             return _power(a, b[()], degree)
         case "**":
             return _function("exp", _product(b, _function("log", a, degree), degree), degree)
-    return _function(name, a, degree) if name in _DERIVATIVES else {}
+    return _function(name, a, degree) if name in DERIVATIVES else {}
 
 
 def _function(name: str, a: Series, degree: int) -> Series:
-    slope = _series(_DERIVATIVES[name], {"a": a[()]}, ["a"], degree - 1)
+    slope = _series(DERIVATIVES[name], {"a": a[()]}, ["a"], degree - 1)
     coefficients = [slope.get(("a",) * k, 0.0) / (k + 1) for k in range(degree)]
     return _composition([operation(name)(a[()]), *coefficients], a, degree)
 

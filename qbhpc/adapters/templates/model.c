@@ -1,0 +1,285 @@
+/* A reduced model x' = f(x, u), y = g(x, u), written by qbhpc. It starts from x = 0.
+ *
+ * The fastest pole is $stiffness.
+ *
+ * This is C99. It needs only the maths library, allocates nothing, and has no state of its own.
+ * For the declarations alone, define ROM_HEADER_ONLY and include this file. */
+
+#ifndef ROM_DECLARED
+#define ROM_DECLARED
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+enum { ROM_STATES = $states, ROM_INPUTS = $inputs, ROM_OUTPUTS = $outputs };
+
+/* A running model. Only x is for you to read or set. */
+typedef struct {
+    double x[ROM_STATES];
+    double step, peak; /* the next step of rom_advance, and the largest state so far */
+    double next[ROM_STATES], error[ROM_STATES], matrix[ROM_STATES * ROM_STATES];
+    int pivots[ROM_STATES];
+} rom_model;
+
+/* Where the model is from, and the input at which the full system was expanded. */
+extern const char rom_description[];
+extern const double rom_operating_input[ROM_INPUTS];
+
+void rom_rhs(const double *x, const double *u, double *rate);
+void rom_output(const double *x, const double *u, double *y);
+/* jacobian[i * ROM_STATES + j] is the derivative of f_i by x_j. */
+void rom_jacobian(const double *x, const double *u, double *jacobian);
+
+/* Put a model into its initial state. */
+void rom_reset(rom_model *model);
+
+/* These two go on by the time h, while the input goes linearly from u_start to u_end. They return 0, or 1 if the
+ * model blows up or grows too fast for the step; x is then the last state that was finite.
+ * rom_step takes one L-stable step of order 3, at a fixed cost and with no control of its error.
+ * rom_advance takes as many as keep the error of each below rtol times the largest state so far. */
+int rom_step(rom_model *model, const double *u_start, const double *u_end, double h);
+int rom_advance(rom_model *model, const double *u_start, const double *u_end, double h, double rtol);
+
+#ifdef __cplusplus
+}
+#endif
+#endif
+
+#ifndef ROM_HEADER_ONLY
+#include <math.h>
+
+enum { ROM_VARIABLES = 1 + ROM_STATES + ROM_INPUTS, ROM_MOST_ARGUMENTS = $arguments };
+
+/* The sum over some points of a column of F times phi(S x + s0, c, u). Each point has F's column, S, s0 and c. */
+typedef struct {
+    int points, arguments, coefficients;
+    const double *data;
+    double (*phi)(const double *s, const double *c, const double *u, double *slopes);
+} rom_sampled;
+
+/* f or g: monomials, each of three factors from (1, x, u) and with a column of weights, and then sampled terms. */
+typedef struct {
+    int height, monomials;
+    const int *factors;
+    const double *weights;
+    int sampled;
+    const rom_sampled *terms;
+} rom_sum;
+
+const char rom_description[] = $description;
+const double rom_operating_input[ROM_INPUTS] = {$operating_input};
+
+$data
+
+static void rom_add(int count, double factor, const double *restrict from, double *restrict to)
+{
+    for (int i = 0; i < count; i++)
+        to[i] += factor * from[i];
+}
+
+static void rom_set(int count, const double *from, double *to)
+{
+    for (int i = 0; i < count; i++)
+        to[i] = from ? from[i] : 0;
+}
+
+static double rom_largest(const double *x)
+{
+    double largest = 0;
+    for (int i = 0; i < ROM_STATES; i++)
+        largest = isfinite(x[i]) ? fmax(largest, fabs(x[i])) : HUGE_VAL;
+    return largest;
+}
+
+/* The value, and unless `columns` is null the derivatives by each state in turn. */
+static inline void rom_evaluate(const rom_sum *sum, const double *x, const double *u, double *value, double *columns)
+{
+    const int height = sum->height;
+    double w[ROM_VARIABLES] = {1}, s[ROM_MOST_ARGUMENTS] = {0}, slopes[ROM_MOST_ARGUMENTS];
+    rom_set(ROM_STATES, x, w + 1);
+    rom_set(ROM_INPUTS, u, w + 1 + ROM_STATES);
+    rom_set(height, 0, value);
+    rom_set(columns ? height * ROM_STATES : 0, 0, columns);
+    for (int k = 0; k < sum->monomials; k++) {
+        const int *index = sum->factors + 3 * k;
+        const double *weights = sum->weights + k * height;
+        rom_add(height, w[index[0]] * w[index[1]] * w[index[2]], weights, value);
+        for (int a = 0; columns && a < 3; a++)
+            if (1 <= index[a] && index[a] <= ROM_STATES)
+                rom_add(height, w[index[(a + 1) % 3]] * w[index[(a + 2) % 3]], weights, columns + (index[a] - 1) * height);
+    }
+    for (int k = 0; k < sum->sampled; k++) {
+        const rom_sampled *term = sum->terms + k;
+        const double *F = term->data;
+        for (int point = 0; point < term->points; point++) {
+            const double *S = F + height, *s0 = S + term->arguments * ROM_STATES, *c = s0 + term->arguments;
+            for (int a = 0; a < term->arguments; a++) {
+                s[a] = s0[a];
+                for (int j = 0; j < ROM_STATES; j++)
+                    s[a] += S[a * ROM_STATES + j] * x[j];
+            }
+            rom_add(height, term->phi(s, c, u, columns ? slopes : 0), F, value);
+            /* An infinite slope, as of a root at 0, counts as none. */
+            for (int a = 0; columns && a < term->arguments; a++)
+                for (int j = 0; j < ROM_STATES && isfinite(slopes[a]); j++)
+                    rom_add(height, slopes[a] * S[a * ROM_STATES + j], F, columns + j * height);
+            F = c + term->coefficients;
+        }
+    }
+}
+
+void rom_rhs(const double *x, const double *u, double *rate)
+{
+    rom_evaluate(&rom_rates_sum, x, u, rate, 0);
+}
+
+void rom_output(const double *x, const double *u, double *y)
+{
+    rom_evaluate(&rom_outputs_sum, x, u, y, 0);
+}
+
+static void rom_swap(double *a, double *b)
+{
+    const double kept = *a;
+    *a = *b;
+    *b = kept;
+}
+
+void rom_jacobian(const double *x, const double *u, double *jacobian)
+{
+    double rate[ROM_STATES];
+    rom_evaluate(&rom_rates_sum, x, u, rate, jacobian);
+    for (int i = 0; i < ROM_STATES; i++)
+        for (int j = 0; j < i; j++)
+            rom_swap(jacobian + i * ROM_STATES + j, jacobian + j * ROM_STATES + i);
+}
+
+void rom_reset(rom_model *model)
+{
+    rom_set(ROM_STATES, 0, model->x);
+    model->step = HUGE_VAL;
+    model->peak = 0;
+}
+
+/* LU with row pivoting, column by column. Returns whether the determinant is positive. */
+static int rom_factorise(rom_model *model)
+{
+    int sign = 1;
+    for (int k = 0; k < ROM_STATES; k++) {
+        double *column = model->matrix + k * ROM_STATES;
+        int pivot = k;
+        for (int i = k + 1; i < ROM_STATES; i++)
+            pivot = fabs(column[i]) > fabs(column[pivot]) ? i : pivot;
+        model->pivots[k] = pivot;
+        rom_swap(column + k, column + pivot);
+        sign *= (pivot == k ? 1 : -1) * ((column[k] > 0) - (column[k] < 0));
+        for (int i = k + 1; i < ROM_STATES; i++)
+            column[i] /= column[k];
+        for (int j = k + 1; j < ROM_STATES; j++) {
+            double *later = model->matrix + j * ROM_STATES;
+            rom_swap(later + k, later + pivot);
+            rom_add(ROM_STATES - k - 1, -later[k], column + k + 1, later + k + 1);
+        }
+    }
+    return sign > 0;
+}
+
+static void rom_solve(const rom_model *model, double *b)
+{
+    for (int k = 0; k < ROM_STATES; k++) {
+        rom_swap(b + k, b + model->pivots[k]);
+        rom_add(ROM_STATES - k - 1, -b[k], model->matrix + k * ROM_STATES + k + 1, b + k + 1);
+    }
+    for (int k = ROM_STATES - 1; k >= 0; k--) {
+        b[k] /= model->matrix[k * ROM_STATES + k];
+        rom_add(k, -b[k], model->matrix + k * ROM_STATES, b);
+    }
+}
+
+static void rom_between(const double *u_start, const double *u_end, double share, double *u)
+{
+    for (int k = 0; k < ROM_INPUTS; k++)
+        u[k] = u_start[k] + share * (u_end[k] - u_start[k]);
+}
+
+/* One step of the Rosenbrock method RODAS3 (Sandu et al., 1997), from x to `next`, with its estimated `error`. */
+static void rom_attempt(rom_model *model, const double *u_start, const double *u_end, double h)
+{
+    /* The part of the input's change over which its effect on f is differenced. */
+    const double nudge = 1e-5;
+    double rate[ROM_STATES], change[ROM_STATES], u[ROM_INPUTS], k1[ROM_STATES], k2[ROM_STATES], k3[ROM_STATES];
+    double *next = model->next, *k4 = model->error;
+    rom_evaluate(&rom_rates_sum, model->x, u_start, rate, model->matrix);
+    for (int i = 0; i < ROM_STATES * ROM_STATES; i++)
+        model->matrix[i] = (i % (ROM_STATES + 1) ? 0 : 2 / h) - model->matrix[i];
+    /* Otherwise a mode grows faster than 2 / h, and the step could jump over a blow-up to a finite state. */
+    if (!rom_factorise(model)) {
+        for (int i = 0; i < ROM_STATES; i++)
+            next[i] = k4[i] = HUGE_VAL;
+        return;
+    }
+    rom_between(u_start, u_end, nudge, u);
+    rom_rhs(model->x, u, change);
+    for (int i = 0; i < ROM_STATES; i++) {
+        change[i] = (change[i] - rate[i]) / nudge;
+        k1[i] = rate[i] + 0.5 * change[i];
+    }
+    rom_solve(model, k1);
+    for (int i = 0; i < ROM_STATES; i++) {
+        k2[i] = rate[i] + 1.5 * change[i] + 4 / h * k1[i];
+        next[i] = model->x[i] + 2 * k1[i];
+    }
+    rom_solve(model, k2);
+    rom_rhs(next, u_end, k3);
+    for (int i = 0; i < ROM_STATES; i++)
+        k3[i] += (k1[i] - k2[i]) / h;
+    rom_solve(model, k3);
+    rom_add(ROM_STATES, 1, k3, next);
+    rom_rhs(next, u_end, k4);
+    for (int i = 0; i < ROM_STATES; i++)
+        k4[i] += (k1[i] - k2[i] - 8.0 / 3 * k3[i]) / h;
+    rom_solve(model, k4);
+    rom_add(ROM_STATES, 1, k4, next);
+}
+
+int rom_step(rom_model *model, const double *u_start, const double *u_end, double h)
+{
+    if (h == 0)
+        return 0;
+    rom_attempt(model, u_start, u_end, h);
+    if (!isfinite(rom_largest(model->next)))
+        return 1;
+    rom_set(ROM_STATES, model->next, model->x);
+    return 0;
+}
+
+int rom_advance(rom_model *model, const double *u_start, const double *u_end, double h, double rtol)
+{
+    /* Steps that shrink to this part of the time covered so far, or fail so often in a row, mean a blow-up. */
+    const double shortest = 1e-14;
+    const int most_failures = 60;
+    double done = 0, from[ROM_INPUTS], to[ROM_INPUTS];
+    for (int failures = 0; done < h;) {
+        const int last = model->step >= h - done;
+        const double step = last ? h - done : model->step;
+        if (failures == most_failures || (!last && step < shortest * done))
+            return 1;
+        rom_between(u_start, u_end, done / h, from);
+        rom_between(u_start, u_end, (done + step) / h, to);
+        rom_attempt(model, from, to, step);
+        const double peak = fmax(model->peak, rom_largest(model->next)), error = rom_largest(model->error);
+        const double excess = !isfinite(peak) ? HUGE_VAL : error == 0 ? 0 : error / (rtol * peak);
+        const double proposed = step * fmin(5, fmax(0.2, 0.9 / cbrt(excess + 1e-9)));
+        /* A step that was cut short to end on time says nothing against a longer one. */
+        model->step = last && excess <= 0.5 ? fmax(proposed, model->step) : proposed;
+        failures = excess <= 1 ? 0 : failures + 1;
+        if (!failures) {
+            rom_set(ROM_STATES, model->next, model->x);
+            model->peak = peak;
+            done = last ? h : done + step;
+        }
+    }
+    return !(h >= 0);
+}
+
+#endif
