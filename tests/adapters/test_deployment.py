@@ -17,7 +17,7 @@ from support.formats import logged
 
 import qbhpc
 from qbhpc.terms.formulas import FUNCTIONS
-from qbhpc.terms.pointwise import Pointwise, parse_stored
+from qbhpc.terms.pointwise import Pointwise, numbered, parse_stored
 from qbhpc.terms.reduced import SampledTerm
 
 pytestmark = pytest.mark.serial
@@ -139,18 +139,19 @@ def test_the_fmu_is_valid_and_reproduces_it_in_both_modes(kind, tmp_path):
     rom, path = model(kind), str(tmp_path / "model.fmu")
     qbhpc.export_rom(rom, path)
     assert fmpy.validation.validate_fmu(path) == []
-    table = np.rec.fromarrays([TIMES, *inputs(rom).T], names=["time", *(f"u{k + 1}" for k in range(rom.inputs))])
-    # At a kink FMPy passes on the slope from before it, so the steps are much shorter than the pieces.
-    for mode in ("ModelExchange", "CoSimulation"):
-        options = {
-            "stop_time": TIMES[-1],
-            "output_interval": TIMES[1] / 50,
-            "set_input_derivatives": mode == "CoSimulation",
-        }
+
+    def outputs(mode, times, values, parts):
+        table = np.rec.fromarrays([times, *values.T], names=["time", *numbered("u", rom.inputs)])
+        options = {"stop_time": TIMES[-1], "output_interval": TIMES[1] / parts, "set_input_derivatives": True}
         result = fmpy.simulate_fmu(path, fmi_type=mode, input=table, **options)
-        assert_reproduces(
-            kind, np.array([np.interp(TIMES, result["time"], result[f"y{k + 1}"]) for k in range(rom.outputs)]).T
-        )
+        return np.array([np.interp(TIMES, result["time"], result[name]) for name in numbered("y", rom.outputs)]).T
+
+    # At a kink FMPy passes on the slope from before it, so the steps are shorter than the pieces.
+    assert_reproduces(kind, outputs("CoSimulation", TIMES, inputs(rom), 20))
+    # In model exchange it holds the inputs between two output times, so only a constant one reaches the model exactly.
+    held = qbhpc.simulate_rom(rom, [0.5] * rom.inputs, TIMES[-1], samples=len(TIMES), rtol=1e-8)
+    y = outputs("ModelExchange", TIMES, held.u, 1)
+    assert relative_error(y - held.y0, held.y - held.y0) < 1e-4
 
 
 def test_without_a_compiler_the_fmu_has_a_source_that_fits_the_standards_headers(tmp_path, monkeypatch):
