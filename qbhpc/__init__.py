@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 # For type checkers and editors, which cannot follow `__getattr__`.
 if TYPE_CHECKING:
+    from qbhpc.adapters.callbacks import from_callbacks
     from qbhpc.adapters.deployment import export_rom
+    from qbhpc.adapters.fenicsx import from_ufl, to_functions
     from qbhpc.checkpoints.session import checkpointing
     from qbhpc.gramians.conditions import convergence_conditions
     from qbhpc.gramians.factors import Gramians, full_gramians, truncated_gramians
@@ -42,7 +44,9 @@ if TYPE_CHECKING:
     from qbhpc.validation.trained import balance_trajectories, pod
 
 _EXPORTS = {
+    "adapters.callbacks": ["from_callbacks"],
     "adapters.deployment": ["export_rom"],
+    "adapters.fenicsx": ["from_ufl", "to_functions"],
     "checkpoints.session": ["checkpointing"],
     "gramians.conditions": ["convergence_conditions"],
     "gramians.factors": ["Gramians", "full_gramians", "truncated_gramians"],

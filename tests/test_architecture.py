@@ -38,7 +38,7 @@ def test_each_folder_imports_only_from_those_below_it():
         for other in imported(tree):
             if other.split(".")[1] != folder and level[other.split(".")[1]] >= level[folder]:
                 upwards.add((folder, other.split(".")[1]))
-    # QBSystem.from_pymor and ReducedModel.to_pymor are methods, and call their adapter.
+    # QBSystem.from_pymor and ReducedModel.to_… are methods, and call their adapter.
     assert upwards == {("systems", "adapters")}
 
 

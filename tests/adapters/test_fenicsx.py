@@ -1,0 +1,115 @@
+"""Systems from UFL forms, against DOLFINx's own assembly."""
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from numpy.testing import assert_allclose, assert_array_equal
+from support.commands import ROOT, python
+from support.dense import Gathered, whole
+from support.terms import right_hand_side
+
+import qbhpc
+
+dolfinx = pytest.importorskip("dolfinx", reason="DOLFINx is not installed")
+import ufl  # noqa: E402
+from dolfinx import fem, mesh  # noqa: E402
+
+space = getattr(fem, "functionspace", None) or fem.FunctionSpace
+
+
+def functions(V):
+    return fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+
+
+def assembled(form):
+    from dolfinx.fem.petsc import assemble_vector
+
+    vector = assemble_vector(fem.form(form))
+    vector.ghostUpdate(addv=True, mode=True)
+    values = whole(vector.array_r)
+    vector.destroy()
+    return values
+
+
+def test_a_form_with_every_kind_of_nonlinearity_has_dolfinxs_residual():
+    """On a warped mesh, with subdomains, a boundary normal, a vector of inputs and a profile times an input."""
+    domain = mesh.create_unit_square(MPI.COMM_WORLD, 3, 2)
+    domain.geometry.x[:, 1] *= 1 + domain.geometry.x[:, 0]
+    V = space(domain, ("Lagrange", 2))
+    (T, rate, v), x, normal = functions(V), ufl.SpatialCoordinate(domain), ufl.FacetNormal(domain)
+    level, wind, profile = fem.Constant(domain, 2.0), fem.Constant(domain, (3.0, 4.0)), fem.Function(V)
+    profile.interpolate(lambda x: 1 + x[1])
+    cells = mesh.locate_entities(domain, 2, lambda x: x[0] > 0.3)
+    dx = ufl.Measure("dx", domain, subdomain_data=mesh.meshtags(domain, 2, cells, np.full_like(cells, 7)))
+    flux = (1 + T**2) * ufl.grad(T) - wind * T
+    residual = ((2 + x[0]) * rate + T * T.dx(0) - level**2) * v * dx + ufl.inner(flux, ufl.grad(v)) * dx
+    residual += ufl.conditional(ufl.And(T > 0.5, x[1] < 1), ufl.exp(-level / (1 + T)), 0) * profile * v * dx(7)
+    residual += (2 + normal[1]) * T**4 * v * ufl.ds(degree=5) + ufl.jump(ufl.grad(T), normal) * ufl.avg(T * v) * ufl.dS
+    left = fem.dirichletbc(profile, fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0)))
+    T.interpolate(lambda x: x[0])
+    before, outputs = T.x.array.copy(), [(T + 3 * wind[1]) * dx]
+    with qbhpc.from_ufl(residual, T, rate, inputs=[level, wind], outputs=outputs, bcs=[(left, level)]) as system:
+        assert_array_equal(T.x.array, before)
+        assert (level.value, *wind.value) == (2, 3, 4)
+        state, slope = np.random.default_rng(0).uniform(0, 1, (2, system.n))
+        own, matrices = right_hand_side(system, state, np.array([2.0, 3, 4])), Gathered(system)
+        for function, values in ((T, state), (rate, slope)):
+            function.x.array[:] = qbhpc.to_functions(V, values[system.rows])[0].x.array
+        places = whole(V.tabulate_dof_coordinates()[: len(system.rows)])
+    expected = np.where(np.isclose(places[:, 0], 0), state - 2 * (1 + places[:, 1]), assembled(residual))
+    assert_allclose(matrices.E @ slope - own, expected, atol=1e-12)
+    output = domain.comm.allreduce(fem.assemble_scalar(fem.form(outputs[0])))
+    assert_allclose(matrices.C @ state + matrices.D @ [2, 3, 4], output)
+
+
+@pytest.mark.serial
+def test_a_vector_field_with_a_viscosity_that_depends_on_its_gradient_has_it_too():
+    domain = mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+    old = getattr(fem, "VectorFunctionSpace", None)
+    V = old(domain, ("Lagrange", 1)) if old else space(domain, ("Lagrange", 1, (2,)))
+    (w, rate, v), force = functions(V), fem.Constant(domain, 0.5)
+    stress = ufl.sqrt(1 + ufl.inner(ufl.grad(w), ufl.grad(w))) * ufl.sym(ufl.grad(w))
+    residual = (ufl.dot(rate, v) + ufl.inner(stress, ufl.grad(v)) - force * v[1]) * ufl.dx
+    with qbhpc.from_ufl(residual, w, rate, inputs=[force], outputs=[w[0] * ufl.dx]) as system:
+        w.x.array[:] = np.random.default_rng(0).standard_normal(system.n)
+        assert_allclose(-right_hand_side(system, w.x.array, np.array([0.5])), assembled(residual), atol=1e-12)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda T, rate, v: {"residual": (1 + T) * rate * v * ufl.dx}, "mass matrix must be constant"),
+        (lambda T, rate, v: {"residual": T * v * ufl.dx}, "does not have the rate"),
+        (lambda T, rate, v: {"residual": (rate + ufl.erf(T)) * v * ufl.dx}, "UFL's Erf"),
+        (lambda T, rate, v: {"residual": rate * v * ufl.dx + ufl.avg(T**3 * v) * ufl.dS}, "interior_facet"),
+        (lambda T, rate, v: {"residual": rate * T * ufl.dx}, "with a test function"),
+        (lambda T, rate, v: {"outputs": [T**2 * ufl.dx]}, "output 1 is not linear"),
+        (lambda T, rate, v: {"outputs": [(T - 300) * ufl.dx]}, "constant part -300"),
+        (lambda T, rate, v: {"inputs": [T]}, "Constants"),
+        (lambda T, rate, v: {"rate": T}, "two Functions"),
+        (lambda T, rate, v: {"bcs": [0.0]}, "Dirichlet condition"),
+    ],
+)
+def test_what_cannot_be_expressed_is_refused_by_name(change, cause):
+    domain = mesh.create_unit_interval(MPI.COMM_WORLD, 4)
+    (T, rate, v), u = functions(space(domain, ("Lagrange", 1))), fem.Constant(domain, 0.0)
+    arguments = {
+        "residual": (rate + T - u) * v * ufl.dx,
+        "state": T,
+        "rate": rate,
+        "inputs": [u],
+        "outputs": [T * ufl.dx],
+    }
+    with pytest.raises(qbhpc.InputError, match=cause):
+        qbhpc.from_ufl(**arguments | change(T, rate, v))
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(("name", "limit"), [("heat", 1e-3), ("allen_cahn", 1e-3), ("cavity", 1e-3)])
+def test_each_example_agrees_with_dolfinxs_own_time_stepping(name, limit, tmp_path):
+    path = ROOT / "examples" / "fenicsx" / f"{name}.py"
+    result = python(path, ranks=2, cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert 0 < float(result.stdout.split()[-1]) <= limit
+    assert len(path.read_text().splitlines()) < 60
