@@ -1,6 +1,11 @@
 """HDF5 files: plain datasets, and MAT-files of version 7.3."""
 
+import ctypes
 import math
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +19,24 @@ SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _DEEPEST = 4
 
 
+@contextmanager
+def _own_library_first() -> Iterator[None]:
+    """DOLFINx makes its HDF5 global, and an h5py that brings another version along would then call the wrong one."""
+    if not hasattr(os, "RTLD_DEEPBIND") or not hasattr(ctypes.CDLL(None), "H5open"):
+        yield
+        return
+    flags = sys.getdlopenflags()
+    sys.setdlopenflags(flags | os.RTLD_DEEPBIND)
+    try:
+        yield
+    finally:
+        sys.setdlopenflags(flags)
+
+
 def import_h5py(path: str | Path) -> Any:
     try:
-        import h5py
+        with _own_library_first():
+            import h5py
     except ImportError:
         raise InputError(f"{path} needs h5py, which is not installed. Run: pip install h5py") from None
     return h5py

@@ -10,9 +10,11 @@ from support.terms import right_hand_side
 
 import qbhpc
 
-dolfinx = pytest.importorskip("dolfinx", reason="DOLFINx is not installed")
-import ufl  # noqa: E402
-from dolfinx import fem, mesh  # noqa: E402
+# Other tests import h5py themselves, which fails once DOLFINx has made its own HDF5 global.
+pytest.importorskip("h5py")
+pytest.importorskip("dolfinx", reason="DOLFINx is not installed")
+import ufl
+from dolfinx import fem, mesh
 
 space = getattr(fem, "functionspace", None) or fem.FunctionSpace
 
@@ -113,3 +115,9 @@ def test_each_example_agrees_with_dolfinxs_own_time_stepping(name, limit, tmp_pa
     assert result.returncode == 0, result.stderr
     assert 0 < float(result.stdout.split()[-1]) <= limit
     assert len(path.read_text().splitlines()) < 60
+
+
+@pytest.mark.serial
+def test_hdf5_files_work_after_dolfinx_has_loaded_its_own_library():
+    stored = ROOT / "tests" / "stored" / "version-1" / "rom.h5"
+    assert python("-c", f"import dolfinx, qbhpc; print(qbhpc.load_rom('{stored}').order)").stdout == "3\n"

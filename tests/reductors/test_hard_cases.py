@@ -115,7 +115,7 @@ def test_dependent_and_zero_inputs_and_more_outputs_than_states_are_all_kept():
 @pytest.mark.parametrize("kind", ["direct", "iterative"])
 @pytest.mark.parametrize(
     "E",
-    [[[1, 1, 0], [0, 0, 0], [1, 1, 0]], [[0.1, 0.2, 0.3], [0.2, 0.4, 0.6 + 1e-16], [0.3, 0.6, 1.7]]],
+    [[[1, 1, 0], [1, 1, 0], [0, 0, 0]], [[0.1, 0.2, 0.3], [0.2, 0.4, 0.6 + 1e-16], [0.3, 0.6, 1.7]]],
     ids=["beyond its zero row", "dependent"],
 )
 def test_a_singular_mass_matrix_is_named(E, kind):
