@@ -1,6 +1,7 @@
 """The projections onto the states that meet the algebraic equations, and onto the forces that move them.
 
 With the algebraic equations A_a x = 0 and the multipliers' columns G of A, the rates x' and the multipliers λ follow
+from qbhpc.runtime.errors import InputError
 from the right-hand side f by one regular matrix K, if the index is 1, or 2 as in incompressible flow:
 
     K (x', −λ) = (f, 0),        K = [[E, G], [A_a, 0]]
@@ -15,8 +16,9 @@ from qbhpc.linalg.layout import RowLayout
 from qbhpc.linalg.sparse import SparseOperator, column_maxima, row_maxima, scaled_rows, to_petsc, transposed_rows
 from qbhpc.runtime.arrays import Array, SparseRows
 from qbhpc.runtime.collective import anywhere, maximum, total
+from qbhpc.runtime.errors import InputError
 from qbhpc.solvers.algebraic import Algebraic
-from qbhpc.solvers.ksp import Singular
+from qbhpc.solvers.ksp import Diverged, Singular
 from qbhpc.solvers.options import SolverOptions
 from qbhpc.solvers.pencil import Pencil
 from qbhpc.solvers.shifted import ShiftedSolver
@@ -59,6 +61,11 @@ class Projector:
             (x,) = self._solver.solve([0], [b], tolerances=_KRYLOV_TOLERANCE)
         except Singular:
             return False
+        except Diverged:
+            raise InputError(
+                "either E is singular beyond its zero rows and columns, or the iterative solver cannot solve with it. "
+                "--solver direct tells which."
+            ) from None
         return maximum(layout.comm, np.abs(self._solver.pencil.A() @ x - b)) <= _LARGEST_RESIDUAL
 
     def solve(self, block: Array, transposed: bool = False) -> Array:
