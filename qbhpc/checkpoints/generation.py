@@ -5,6 +5,7 @@ distributed array of floats. docs/batch-jobs.md describes the format.
 """
 
 import json
+import os
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -82,8 +83,19 @@ def write_generation(folder: Path, system: FullSystem, identity: dict[str, Any],
     }
     with collectively(comm), _writing(folder):
         if comm.rank == 0:
+            _require_complete(folder, body)
             manifest = {"format_version": FORMAT_VERSION, "checksum": _checksum(body), "body": body}
             (folder / _MANIFEST).write_text(json.dumps(manifest))
+
+
+def _require_complete(folder: Path, body: dict[str, Any]) -> None:
+    """NFS shows another client's writes only to one that opens the file."""
+    for writer, rows in enumerate(np.diff(body["offsets"])):
+        with open(_rows_file(folder, writer), "rb") as file:
+            if file.seek(0, os.SEEK_END) != 8 * sum(body["widths"]) * rows:
+                raise InputError(
+                    f"cannot write a checkpoint in {folder.parent}: the rows of rank {writer} have not arrived."
+                )
 
 
 @contextmanager

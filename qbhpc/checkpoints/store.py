@@ -5,13 +5,14 @@ import os
 import re
 import shutil
 import time
+import uuid
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from qbhpc.checkpoints.fingerprint import differences, fingerprint
 from qbhpc.checkpoints.generation import Damaged, read_manifest, read_state, write_generation
-from qbhpc.runtime.collective import anywhere, collectively, on_root
+from qbhpc.runtime.collective import anywhere, collectively, maximum, on_root
 from qbhpc.runtime.errors import InputError
 from qbhpc.runtime.files import check_writable, sync
 from qbhpc.runtime.monitor import progress, warn
@@ -21,6 +22,7 @@ from qbhpc.systems.full import FullSystem
 _LOCK_PATIENCE = 10.0
 # Only a crash of the machine loses what has not been flushed, so frequent saves need not all wait for it.
 _FLUSH_INTERVAL = 60.0
+_SCRATCH = "generation-in-progress"
 LEFT_INTACT = "It has been left as it is. Name another folder, or delete this one."
 
 
@@ -39,6 +41,11 @@ class Store:
         self._durable: Path | None = None
         self._flushed = time.monotonic()
         on_root(self._comm, self._open)
+        try:
+            self._require_shared()
+        except InputError:
+            self.close()
+            raise
 
     def close(self) -> None:
         if self._lock is not None:
@@ -63,7 +70,7 @@ class Store:
         return None
 
     def save(self, state: Any) -> None:
-        scratch = self.directory / "generation-in-progress"
+        scratch = self._scratch()
         # Waiting for the disk now costs little, as the last generation has had an interval to get there.
         if anywhere(self._comm, time.monotonic() - self._flushed > _FLUSH_INTERVAL):
             self.flush()
@@ -83,6 +90,21 @@ class Store:
                 for path in paths[self._comm.rank :: self._comm.size]:
                     sync(path)
         self._durable, self._flushed = self._latest, time.monotonic()
+
+    def _scratch(self) -> Path:
+        """A new name each time. NFS clients remember for up to a minute which folder a name stood for."""
+        return self.directory / f"{_SCRATCH}-{self._comm.bcast(uuid.uuid4().hex[:12])}"
+
+    def _require_shared(self) -> None:
+        scratch = self._scratch()
+        on_root(self._comm, self._prepare, scratch)
+        blind = maximum(self._comm, -1 if scratch.is_dir() else self._comm.rank)
+        on_root(self._comm, scratch.rmdir)
+        if blind >= 0:
+            raise InputError(
+                f"cannot keep checkpoints in {self.directory}: rank {blind:.0f} does not see the folder that rank 0 "
+                "does. Name one on a file system that all nodes share, by its absolute path."
+            )
 
     def _generations(self) -> list[Path]:
         return sorted(path for path in self.directory.iterdir() if re.fullmatch(r"generation-\d{8}", path.name))
@@ -117,7 +139,10 @@ class Store:
     def _prepare(self, scratch: Path) -> None:
         try:
             # Without a sound generation, the damaged ones are all that is left to examine.
-            for folder in [scratch, *(self._generations() if self._latest is not None else [])]:
+            for folder in [
+                *self.directory.glob(f"{_SCRATCH}*"),
+                *(self._generations() if self._latest is not None else []),
+            ]:
                 if folder not in (self._latest, self._durable) and folder.exists():
                     shutil.rmtree(folder)
             scratch.mkdir()

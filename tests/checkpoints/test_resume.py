@@ -3,6 +3,7 @@
 import itertools
 import json
 import shutil
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -14,10 +15,11 @@ from numpy.testing import assert_allclose
 from support import dense as oracle
 from support.commands import ROOT, command, python
 from support.constrained import constrained_system, enclosed
+from support.formats import logged
 from support.reference import COMPUTED
 
 import qbhpc
-from qbhpc.checkpoints import session, store
+from qbhpc.checkpoints import generation, session, store
 from qbhpc.runtime.collective import on_root
 from qbhpc.systems.qbsystem import as_given
 
@@ -280,3 +282,30 @@ def test_killed_and_signalled_commands_resume_on_other_rank_counts(tmp_path):
         assert run.stderr.count("stopped: ") == (name != "SIGKILL")
     assert "resuming from" in command("reduce", *arguments, ranks=2, cwd=tmp_path).stderr
     assert_allclose(json.loads((tmp_path / "report.json").read_text())["singular_values"][:12], EXACT, rtol=1e-4)
+
+
+@pytest.mark.mpi
+def test_a_folder_that_not_all_ranks_see_is_refused_at_the_start(comm, shared_path):
+    refusal = pytest.raises(qbhpc.InputError, match="does not see the folder") if comm.size > 1 else nullcontext()
+    with refusal:
+        assert_allclose(reduce(shared_path / f"node-{comm.rank}").singular_values[:4], exact()[:4], rtol=1e-4)
+
+
+def test_no_scratch_name_is_used_twice_and_rows_that_have_not_arrived_are_not_committed(shared_path, monkeypatch):
+    folders, write, check = [], store.write_generation, generation._require_complete
+
+    def recording(folder, *arguments):
+        folders.append(folder)
+        write(folder, *arguments)
+
+    def losing_the_second(folder, body):
+        if len(folders) == 2:
+            (folder / "rows-00000.bin").write_bytes(b"")
+        check(folder, body)
+
+    monkeypatch.setattr(store, "write_generation", recording)
+    monkeypatch.setattr(generation, "_require_complete", losing_the_second)
+    with logged() as lines:
+        reduce(shared_path)
+    assert len(set(folders)) == len(folders) > 2
+    assert sum("rank 0 have not arrived" in line for line in lines) == 1
