@@ -47,7 +47,14 @@ def open_hdf5(path: Path, mode: str = "r", **options: Any) -> Any:
         # This layout, unlike the oldest, which MAT-files use, has checksums on its metadata.
         options["libver"] = ("v110", "v110")
     # Many parallel file systems have no locks, and no file here is read while it is written.
-    return import_h5py(path).File(path, mode, locking=False, **options)
+    h5py = import_h5py(path)
+    try:
+        return h5py.File(path, mode, locking=False, **options)
+    except OSError as error:
+        # If this process has it open already, HDF5 insists on the same setting.
+        if mode != "r" or "locking" not in str(error):
+            raise
+    return h5py.File(path, mode, **options)
 
 
 def member(group: Any, name: str) -> Any:

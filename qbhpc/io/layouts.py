@@ -177,6 +177,8 @@ def system_arguments(matrices: dict[str, Entries]) -> dict[str, Any]:
         if inputs > 1:
             raise InputError(f"N is one matrix, but B has {inputs} inputs. Say which it belongs to, as in --map N1=N.")
         parts["N1"] = parts.pop("N")
+    if "D" in parts and "Cp" in parts and parts["D"].shape == (outputs - parts["Cp"].shape[0], inputs):
+        parts["D"] = parts["D"]._replace(shape=(outputs, inputs))
     if "D" in parts and parts["D"].shape != (outputs, inputs):
         if 1 not in (outputs, inputs) or parts["D"].shape != (inputs, outputs):
             raise InputError(

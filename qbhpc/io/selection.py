@@ -10,6 +10,7 @@ from qbhpc.runtime.errors import InputError
 from qbhpc.terms.term import Term, check_names, missing_names
 
 _BOOKKEEPING = ("format_version", "provenance", "singular_values", "gramian_shift")
+_SAMPLE_TIMES = ("Ts", "ts", "dt", "sampling_time")
 _LOOKALIKES = {
     "J": "a constraint such as incompressibility. The constraint {name} is not enforced, so the system reduced is "
     "the unconstrained one. To enforce it, add --map J={name}",
@@ -89,7 +90,7 @@ def select(source: Source, mapping: dict[str, list[Summand]], terms: Sequence[Te
     _check_numbering(source, parts, near, mapping)
     lower_case = _short(parts["A"][0].variable).islower()
     warnings = [text for name in near if (text := _warning(source, name, parts, lower_case))]
-    return Selection(parts, operands, ignored, warnings)
+    return Selection(parts, operands, ignored, warnings + _transposition_warning(source, parts))
 
 
 def _scope(source: Source, mapping: dict[str, list[Summand]]) -> str:
@@ -101,7 +102,9 @@ def _scope(source: Source, mapping: dict[str, list[Summand]]) -> str:
     if len(scopes) > 1 and "" not in scopes:
         names = _listed(scope[:-1] for scope in scopes)
         raise InputError(f"{source.path} holds several systems: {names}. Choose one: --map A={scopes[0]}{wanted}")
-    return scopes[0] if scopes else ""
+    # With A under another name, it is the struct that holds everything, if one does.
+    structs = {name.removesuffix(_short(name)) for name in source.variables}
+    return scopes[0] if scopes else structs.pop() if len(structs) == 1 else ""
 
 
 def _find(source: Source, scope: str, name: str) -> str:
@@ -114,9 +117,13 @@ def _find(source: Source, scope: str, name: str) -> str:
     return similar[0]
 
 
+def _shape(source: Source, name: str) -> tuple[int, ...] | None:
+    return getattr(source.variables[name](), "shape", None)
+
+
 def _is_scalar(source: Source, name: str) -> bool:
-    value = source.variables[name]()
-    return hasattr(value, "shape") and all(size == 1 for size in value.shape)
+    shape = _shape(source, name)
+    return shape is not None and all(size == 1 for size in shape)
 
 
 def _is_parameter(source: Source, role: str, name: str, rivals: list[str], parts: dict[str, list[Summand]]) -> bool:
@@ -175,8 +182,35 @@ def _warning(source: Source, name: str, parts: dict[str, list[Summand]], lower_c
     if text is None and role is not None and role not in parts and not harmless:
         text = f"{role}. If it is, add --map {role}={{name}}"
     try:
+        if short in _SAMPLE_TIMES and _is_scalar(source, name) and source.variables[name]().sum() != 0:
+            return (
+                f"{name} is ignored, but looks like the sample time of a discrete-time model. The system is taken to "
+                "be in continuous time, the only kind that qbhpc reduces. Convert a discrete one first, as d2c does."
+            )
+        text = text or _by_shape(source, name, parts)
         if text is None or (role != "D" and _is_scalar(source, name)):
             return None
     except InputError:
         pass
-    return f"{name} is ignored, but looks like {str(text).format(name=name)}."
+    return text and f"{name} is ignored, but looks like {text.format(name=name)}."
+
+
+def _by_shape(source: Source, name: str, parts: dict[str, list[Summand]]) -> str | None:
+    n, shape = (_shape(source, parts["A"][0].variable) or (0,))[0], _shape(source, name)
+    if shape == (n, n):
+        role = "N1" if "E" in parts else "E"
+        return f"a part of the model, by its shape. If it is, name it, as in --map {role}={{name}}"
+    return "H, by its shape. If it is, add --map H={name}" if shape == (n, n * n) else None
+
+
+def _transposition_warning(source: Source, parts: dict[str, list[Summand]]) -> list[str]:
+    """Fortran, Julia and MATLAB write HDF5 with the axes reversed. With one input and output, all shapes fit."""
+    if source.form != "hdf5" or any(term.transposed for term in parts["A"]):
+        return []
+    B, C = (_shape(source, parts[role][0].variable) or () if role in parts else () for role in "BC")
+    if len(B) != 2 or not 1 == B[0] < B[1] or B[::-1] != C:
+        return []
+    return [
+        "B is a row and C a column, as in a file from Fortran, Julia or MATLAB, which has every matrix transposed. "
+        "A is read as it is stored. If it is transposed too, add --map A=A.T, and the same for E, N and H."
+    ]

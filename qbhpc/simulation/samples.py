@@ -17,6 +17,7 @@ _NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eEdD][+-]?[0
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 # A spreadsheet's #N/A or #REF! is a damaged row, which must not vanish as a comment.
 _COMMENT = re.compile(r'[ \t"]*(#(?![A-Z/0]+[!?]|N/A|NV\b|##+[,;\t])|%|//)')
+_MISSING = re.compile(r"|#?N/?A|NaN|null|-", re.IGNORECASE)
 _TITLE_LINES = 100
 _TIME = re.compile(r"(t|time)(?![a-z0-9])")
 
@@ -50,6 +51,8 @@ def _table(text: str, inputs: int) -> tuple[Array, Array]:
     # Whatever stands above a header with a time column is a title, even if it has numbers.
     headers = [k for k, (_, cells) in enumerate(rows[:_TITLE_LINES]) if _is_header(cells)]
     first = next((k for k in range(min(headers, default=0), len(rows)) if _is_data(rows[k][1])), len(rows))
+    while 0 < first < len(rows) and _has_gaps(rows[first - 1][1], len(rows[first][1])):
+        first -= 1
     rows = rows[first:]
     if len(rows) < 2:
         raise Unreadable("it has fewer than two rows of numbers. Each row needs a time, then a value for each input.")
@@ -95,6 +98,12 @@ def _is_header(cells: list[str]) -> bool:
 def _is_data(cells: list[str]) -> bool:
     numbers = [bool(_NUMBER.fullmatch(cell)) for cell in cells if cell]
     return len(numbers) > 1 and (numbers[0] or sum(numbers) > 1)
+
+
+def _has_gaps(cells: list[str], width: int) -> bool:
+    """Whether it is a row of data but for missing values, which must be named and not skipped as a title."""
+    given = [cell for cell in cells if not _MISSING.fullmatch(cell)]
+    return len(cells) == width and bool(given) and all(map(_NUMBER.fullmatch, given))
 
 
 def _columns(rows: list[Row], headers: list[list[str]], inputs: int) -> list[int]:

@@ -116,6 +116,8 @@ def _square(layout: RowLayout, name: str, matrix: Any) -> SparseRows:
 
 
 def _tall(layout: RowLayout, name: str, matrix: Any) -> Array:
+    if isinstance(matrix, list | tuple) and matrix and all(isinstance(item, PETSc.Vec) for item in matrix):
+        return np.hstack([_tall(layout, name, vector) for vector in matrix])
     entries = entries_of(name, matrix, layout.comm)
     shape = entries.shape
     if name == "C" and len(shape) == 2:

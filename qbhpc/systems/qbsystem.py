@@ -19,7 +19,7 @@ class QBSystem:
     """E x' = A x + H (x ⊗ x) + Σ N_k x u_k + B u + Σ terms + Jᵀ p, y = C x + D u, x(0) = x0. Collective.
 
     A matrix is a PETSc Mat, in any row layout, or a SciPy or NumPy matrix that every rank holds whole.
-    B and C may be vectors, Vecs included. H is a `Hessian` or an n × n² matrix. N has one matrix, or None,
+    B and C may be vectors, Vecs or lists of Vecs. H is a `Hessian` or an n × n² matrix. N has one matrix, or None,
     for each of the first inputs. A missing E is the identity; a missing D, H or N_k is zero.
     `terms` is a list of `Term`s. x0 is a vector, a Vec or one number for all states, and zero by default.
 

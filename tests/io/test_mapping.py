@@ -143,3 +143,35 @@ def test_a_file_named_for_a_part_is_never_passed_over(shared_path):
     with f.logged() as lines:
         f.load_written(shared_path / "packed", "H.mtx.7z", write).destroy()
     assert len(lines) == 2 and "H.mtx.7z is ignored, but looks like H" in lines[1]
+
+
+@pytest.mark.parametrize(
+    ("extra", "warning"),
+    [
+        ({"Ts": 0.01}, "Ts is ignored, but looks like the sample time"),
+        ({"Mc": DENSE.E}, "--map E=Mc"),
+        ({"Q": DENSE.H}, "--map H=Q"),
+        ({"Ts": 0.0, "grid": np.ones((4, 2))}, None),
+    ],
+)
+def test_a_sample_time_or_a_matrix_whose_shape_fits_is_warned_of(shared_path, extra, warning):
+    with f.logged() as lines, f.load_written(shared_path / "s.mat", LINEAR | extra):
+        pass
+    assert [warning in line for line in lines[1:]] == [True] * bool(warning)
+
+
+def test_the_only_struct_is_searched_even_if_it_has_no_a(shared_path):
+    variables = {"str": {"MA": DENSE.A, "B": DENSE.B, "C": DENSE.C}}
+    with pytest.raises(qbhpc.InputError, match=r"but no A\. "):
+        f.load_written(shared_path / "s.mat", variables)
+
+
+@pytest.mark.serial
+def test_an_hdf5_file_with_every_matrix_transposed_is_warned_of_even_while_it_is_open(tmp_path):
+    with pytest.importorskip("h5py").File(tmp_path / "s.h5", "w") as file:
+        file.update(A=DENSE.A.T, B=DENSE.B[:, :1].T, C=DENSE.C[:1].T)
+        file.flush()
+        for mapping, warned in ((None, True), ({"A": "A.T"}, False)):
+            with f.logged() as lines, qbhpc.load_system(tmp_path / "s.h5", mapping=mapping):
+                pass
+            assert any("--map A=A.T" in line for line in lines) == warned

@@ -104,3 +104,11 @@ def test_a_damaged_file_gives_finite_values_or_an_input_error(read, edits):
         content = content[:place] + piece + content[place + cut :]
     with contextlib.suppress(InputError):
         assert np.isfinite(read(content).u).all()
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"), [("0,", "line 2 lacks a value"), ("NA,1", "'NA' on line 2"), ("0,NA", "'NA'")]
+)
+def test_a_gap_in_the_first_row_is_named_and_not_skipped(read, row, cause):
+    with pytest.raises(InputError, match=cause):
+        read(f"t,u\n{row}\n0.5,1\n1,2\n", inputs=1)

@@ -188,3 +188,15 @@ def test_ranks_that_disagree_are_refused(comm):
     ):
         with pytest.raises(qbhpc.InputError, match=cause):
             qbhpc.QBSystem(**{**LINEAR, **change})
+
+
+def test_b_and_c_may_be_lists_of_vecs(comm):
+    dense, vectors = oracle.random_system(1), []
+    for column in (*dense.B.T, *dense.C):
+        vectors.append(PETSc.Vec().createMPI(len(column), comm=comm))
+        vectors[-1].array[:] = column[slice(*vectors[-1].getOwnershipRange())]
+    with qbhpc.QBSystem(A=dense.A, B=vectors[:2], C=vectors[2:]) as system:
+        gathered = oracle.Gathered(system)
+    assert (gathered.B == dense.B).all() and (gathered.C == dense.C).all()
+    for vector in vectors:
+        vector.destroy()
