@@ -23,6 +23,8 @@ from qbhpc.systems.qbsystem import QBSystem, unwrap
 
 # Of the scalings that a search tries.
 _DECADES = 5
+# Singular values that agree to this count as equal.
+_TIE = 1e-6
 
 
 def balanced_truncation(
@@ -85,6 +87,11 @@ def truncate(
             f"round-off limits the accuracy: only {trusted} of the {order} singular values are within "
             f"{goal.accuracy:g}, and the others may be off by {errors.max():.1g}, relative. "
             + ("A lower order avoids this." if trusted else "The system is too stiff or too badly scaled.")
+        )
+    if order < len(sigma) and sigma[order] > (1 - _TIE) * sigma[order - 1]:
+        warn(
+            f"the cut falls among equal singular values, {order} and {order + 1}, so it is arbitrary which states are "
+            "kept, and the model may be poor or barely stable. Choose an order at which they drop."
         )
     with phase("balancing"):
         V, W = assessment.hankel.bases(order)

@@ -123,7 +123,8 @@ def require_states(order: int, wanted: int | None) -> None:
     if order < (wanted or 0):
         warn(
             f"the order is {order}, not {wanted}: only {order} singular value(s) stand above round-off. "
-            "The other states are not reachable or not observable."
+            "As far as these Gramians see, the other states are not reachable or not observable. A path through "
+            "several nonlinear terms can escape the truncated ones, but not those of --method bt-trajectories."
         )
 
 

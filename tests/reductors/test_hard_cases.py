@@ -161,3 +161,12 @@ def test_fifty_reductions_leave_the_memory_flat():
         sizes.append(resident_memory())
     # One run's factorisations alone take over 0.5 MB.
     assert sizes[-1] - max(sizes[:15]) < 4e6
+
+
+def test_a_cut_among_equal_singular_values_is_warned_of():
+    """An all-pass filter has all of them at 1."""
+    system = qbhpc.QBSystem(A=[[-6, -12], [1, 0]], B=[1, 0], C=[-12, 0], D=[[1]])
+    with system:
+        result = qbhpc.balanced_truncation(system, 1)
+    assert_allclose(result.singular_values, 1, rtol=1e-4)
+    assert "among equal singular values" in result.report["warnings"][0]
