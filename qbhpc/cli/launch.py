@@ -1,6 +1,7 @@
 """Starting a command, and ending all of its ranks with one message whatever happens on any of them."""
 
 import argparse
+import logging
 import os
 import sys
 import time
@@ -12,12 +13,12 @@ from typing import Any
 from qbhpc.cli.parsing import Finished, Parser
 from qbhpc.cli.progress import say, show_progress
 from qbhpc.runtime.errors import InputError, QBError
-from qbhpc.runtime.installation import check_petsc, launched_as, skip_network_probes
+from qbhpc.runtime.installation import check_petsc, launched_as, skip_network_probes, slurm_tasks
 from qbhpc.runtime.signals import catching_stop_signals
 
 # How long a failed rank waits to learn whether the others have failed too.
 _PATIENCE = 2.0
-_SOLVER_OPTIONS = ("-ksp_", "-pc_", "-sub_", "-mg_", "-mat_mumps_", "-mat_superlu", "-mat_cholmod_")
+_SOLVER_OPTIONS = ("-ksp_", "-pc_", "-sub_", "-mg_", "-mat_mumps_", "-mat_superlu", "-mat_cholmod_", "-mat_umfpack_")
 
 
 def launch(
@@ -63,6 +64,11 @@ def _start_mpi() -> Any:
         raise InputError(
             f"the launcher started {expected} processes, but each is alone in its own MPI job. It belongs to "
             f"another MPI than mpi4py's, which is {library}. Use that MPI's mpiexec, or srun with --mpi=pmix."
+        )
+    if slurm_tasks() > 1 and MPI.COMM_WORLD.size == 1:
+        logging.getLogger("qbhpc").warning(
+            f"this run has one rank, in a Slurm step of {slurm_tasks()} tasks. If they were meant to work together, "
+            "each is now doing all the work: start them with mpiexec, or with srun --mpi=pmix."
         )
     return MPI.COMM_WORLD.Dup()
 

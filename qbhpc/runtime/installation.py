@@ -7,12 +7,11 @@ from typing import Any
 
 from qbhpc.runtime.errors import InputError
 
-# How launchers tell a process the number of its siblings: Open MPI, MPICH and its kin, MVAPICH, srun.
+# How MPI's launchers tell a process the number of its siblings: Open MPI, MVAPICH, and MPICH with its kin.
 _LAUNCHERS = (
     ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
-    ("PMI_SIZE", "PMI_RANK"),
     ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
-    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+    ("PMI_SIZE", "PMI_RANK"),
 )
 
 
@@ -57,9 +56,16 @@ def check_petsc() -> None:
         )
 
 
+def slurm_tasks() -> int:
+    """In this step of a Slurm job; 0 outside one. They may be one MPI job, or a farm of separate runs."""
+    tasks = os.environ.get("SLURM_STEP_NUM_TASKS", "")
+    return int(tasks) if tasks.isdigit() else 0
+
+
 def launched_as() -> tuple[int, int]:
-    """The number of processes that the launcher says it started, and this one's rank among them."""
-    for size, rank in _LAUNCHERS:
+    """The number of processes that an MPI launcher says it started, and this one's rank among them."""
+    # srun sets the last pair too, whatever its tasks are.
+    for size, rank in _LAUNCHERS[: -1 if slurm_tasks() else None]:
         if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit():
             return int(os.environ[size]), int(os.environ[rank])
     return 1, 0

@@ -18,6 +18,7 @@ from qbhpc.solvers.preconditioners import MULTIGRID_BYTES_PER_ENTRY, SaddlePoint
 # The package name of `supernodal`, which runs inside a shell PC.
 _OWN = "qbhpc"
 _SOLVES_TRANSPOSED = (_OWN, "petsc", "mumps", "umfpack", "superlu", "klu")
+_PACKAGES = {"umfpack": "suitesparse"}
 _MUMPS_OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 _BACKWARD_ERROR = 1e-11
 
@@ -33,7 +34,9 @@ class Diverged(NumericalError):
 def direct_packages(ranks: int) -> list[str]:
     """The direct solvers of this PETSc for a group of that size, in the order in which they are tried."""
     names = ("mumps", "umfpack", "superlu") if ranks == 1 else ("mumps", "superlu_dist")
-    return ["petsc"] * (ranks == 1) + [name for name in names if PETSc.Sys.hasExternalPackage(name)]
+    return ["petsc"] * (ranks == 1) + [
+        name for name in names if PETSc.Sys.hasExternalPackage(_PACKAGES.get(name, name))
+    ]
 
 
 class _ShellPC:

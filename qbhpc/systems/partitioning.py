@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from petsc4py import PETSc
 
 from qbhpc.linalg.partition import ghost_share, partition, partitioner
 from qbhpc.linalg.sparse import to_petsc
@@ -34,7 +35,11 @@ def partitioned(system: FullSystem, choice: str) -> FullSystem:
     if before == 0 or (choice == "auto" and before < _POOR_SHARE):
         return system
     parts = matrices_of(system)
-    renumbering, new_layout = partition(layout, *_edges(system, parts))
+    try:
+        renumbering, new_layout = partition(layout, *_edges(system, parts))
+    except PETSc.Error as error:
+        warn(f"the system keeps its ordering, as {partitioner()} has failed with PETSc's error {error.ierr}.")
+        return system
     parts = renumbered(parts, renumbering)
     # A Mat carries the new layout.
     A = to_petsc(new_layout, parts["A"].local(new_layout))

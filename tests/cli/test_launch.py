@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from petsc4py import PETSc
-from support.commands import ROOT, python
+from support.commands import ROOT, command, python
 
 import qbhpc
 from qbhpc.runtime.collective import collectively
@@ -55,3 +55,21 @@ def test_a_petsc_for_complex_numbers_is_named(monkeypatch):
     monkeypatch.setattr(PETSc, "ScalarType", np.complex128)
     with pytest.raises(qbhpc.InputError, match="complex128 scalars"):
         qbhpc.builtin_model("burgers", grid=6)
+
+
+@pytest.mark.serial
+def test_each_task_of_a_slurm_farm_does_its_own_work(tmp_path):
+    task = {"cwd": tmp_path, "env": {"SLURM_STEP_NUM_TASKS": "8", "SLURM_PROCID": "3"}}
+    assert "step of 8 tasks" in command("reduce", "--model", "burgers", "--grid", 6, "--order", 2, **task).stderr
+    command("simulate", "burgers-rom.npz", "--input", 1, "--t-end", 1, "--output", "y.csv", **task)
+    assert (tmp_path / "y.csv").exists()
+    command("simulate", "missing.npz", "--input", 1, status=2, **task)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("env", [{"PBS_JOBID": "7", "OMP_NUM_THREADS": "2"}, {"MKL_NUM_THREADS": "2"}])
+def test_neither_pbs_nor_another_librarys_variable_gives_a_rank_more_threads(env):
+    program = "from qbhpc.runtime.threads import one_thread; import numpy, threadpoolctl\nwith one_thread():\n"
+    program += " print({p['num_threads'] for p in threadpoolctl.threadpool_info() if p['internal_api'] == 'openblas'})"
+    unset = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS"))
+    assert python("-c", program, env=unset | env).stdout in ("{1}\n", "set()\n")

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
+from petsc4py import PETSc
 from support import dense as oracle
 from support import formats as f
 
@@ -81,3 +82,13 @@ def test_tiny_and_dense_systems_can_be_partitioned(shared_path, n):
     dense = oracle.random_system(n, n)
     with f.load_written(shared_path / "s.mat", f.variables_of(dense), partition="always") as system:
         f.assert_holds(system, dense)
+
+
+def test_a_partitioner_that_fails_leaves_the_ordering_with_a_warning(shared_path, partitions, monkeypatch):
+    def fail(*_):
+        raise PETSc.Error(76)
+
+    monkeypatch.setattr("qbhpc.systems.partitioning.partition", fail)
+    with f.logged() as lines, f.load_written(shared_path / "s.mat", f.variables_of(SHUFFLED)) as system:
+        f.assert_holds(system, SHUFFLED)
+    assert any("keeps its ordering" in line for line in lines) == partitions
