@@ -40,6 +40,7 @@ def c_source(rom: ReducedModel, prefix: str) -> str:
         inputs=rom.inputs,
         outputs=rom.outputs,
         arguments=MOST_VARIABLES,
+        quadratic=int(all(isinstance(term, PolynomialTerm) and not term.monomials.all(axis=1).any() for term in rhs)),
         stiffness=Stiffness.of(rom),
         description=_literal(description(rom)),
         operating_input=", ".join(map(c_number, rom.u0)),

@@ -1,25 +1,33 @@
 """A system from any code that can evaluate its right-hand side and its Jacobian."""
 
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from qbhpc.adapters.probing import Code, mismatch, probed_system
+from qbhpc.adapters.probing import Code, largest_finite, mismatch, probed_system
 from qbhpc.linalg.entries import shape_text
 from qbhpc.linalg.layout import RowLayout
 from qbhpc.runtime.arrays import Array, SparseRows
 from qbhpc.runtime.checks import check_count
-from qbhpc.runtime.collective import cleaning_up, maximum
+from qbhpc.runtime.collective import cleaning_up, collectively
 from qbhpc.runtime.errors import InputError
 from qbhpc.runtime.monitor import monitored, phase
-from qbhpc.systems.conversion import entries_of
+from qbhpc.systems.conversion import check_alike, entries_of
 from qbhpc.systems.qbsystem import QBSystem, as_given
 
 Callback = Callable[[Any, Array], Any]
+
+# The sizes of x and u at which the result is checked. They are close enough for a limiter to show at one of them
+# before a quadratic term hides it.
+_SIZES = 10.0 ** np.arange(-6, 31, 3)
+# For an input by itself, with x = 0: large enough to stand out from the round-off of offsets inside the code.
+_LONE_INPUT = 1e6
 
 
 def from_callbacks(
@@ -31,7 +39,8 @@ def from_callbacks(
     caller's. If it is a NumPy array, they get the whole state on every rank, and return NumPy or SciPy arrays.
     u is an array of `inputs` numbers. `parts` are further arguments of `QBSystem`, such as E, D, J or name.
 
-    The result is compared with `rhs` at random points, and InputError is raised if it differs.
+    The result is compared with `rhs` at random points of sizes from 1e-6 to 1e30. InputError is raised if it differs,
+    or if a callback raises an error.
     """
     check_count("the number of inputs", inputs)
     if taken := sorted(set(parts) & {"A", "B", "H", "N", "terms"}):
@@ -44,12 +53,27 @@ def from_callbacks(
             layout, vector = RowLayout.even(len(x0), MPI.COMM_WORLD if comm is None else comm), None
         else:
             raise InputError("x0 must be a Vec or a vector, since it gives the number of states.")
+        # The callbacks may use these very objects as their work space.
+        parts |= {"x0": x0, "C": C}
+        check_alike(layout.comm, {name: [value] for name, value in parts.items()})
+        parts = {name: _copied(name, value, layout.comm, stack) for name, value in parts.items()}
+        # On the callbacks' own communicator, the news of an error could be taken for one of their messages.
+        private = layout.comm.Dup()
+        stack.enter_context(cleaning_up(private.Free))
 
         def called(callback: Callback, name: str, shape: tuple[int, ...], x: Array, u: Array) -> SparseRows:
             if vector is not None:
                 vector.array[:] = x
             state = np.concatenate(layout.comm.allgather(x)) if vector is None else vector
-            result = entries_of(f"the result of {name}", callback(state, u.copy()), layout.comm)
+            size = max(largest_finite(layout, x), np.abs(u).max())
+            with collectively(private):
+                returned = _call(callback, name, state, u, size, private)
+            what = f"the result of {name}"
+            check_alike(layout.comm, {what: [returned]})
+            try:
+                result = entries_of(what, returned, layout.comm)
+            except InputError as error:
+                raise InputError(f"{error}{_where(size)}") from None
             if result.shape != shape:
                 raise InputError(
                     f"the result of {name} is {shape_text(result.shape)}, but must be {shape_text(shape)}."
@@ -63,21 +87,59 @@ def from_callbacks(
             lambda x, u: called(jacobian, "jacobian", (layout.n, layout.n), x, u),
         )
         with monitored(layout.comm), phase("assembly"):
-            system, size = probed_system(code, x0=x0, C=C, **parts)
-            _require_quadratic(system, code, size)
+            system = probed_system(code, **parts)
+            _require_quadratic(system, code)
     return system
 
 
-def _require_quadratic(system: QBSystem, code: Code, size: float) -> None:
-    """A weak cubic term shows only in large states, and a function that saturates only in small ones."""
-    layout, u = code.layout, np.random.default_rng(0).uniform(-1, 1, code.inputs)
+def _copied(name: str, value: Any, comm: MPI.Comm, stack: ExitStack) -> Any:
+    """An argument of `QBSystem` as it is now. The stack destroys what needs that. Collective."""
+    if isinstance(value, PETSc.Vec) and value:
+        vector = value.copy()
+        stack.enter_context(cleaning_up(vector.destroy))
+        return vector
+    if isinstance(value, PETSc.Mat | PETSc.Vec):
+        return entries_of(name, value, comm)
+    if type(value) in (list, tuple) and any(isinstance(item, PETSc.Object) for item in value):
+        return [_copied(name, item, comm, stack) for item in value]
+    return deepcopy(value)
+
+
+def _call(callback: Callback, name: str, state: Any, u: Array, size: float, comm: MPI.Comm) -> Any:
     try:
-        for scale in {1.0, size, maximum(layout.comm, np.abs(as_given(system).x0)) or 1.0}:
-            if (row := mismatch(system, code.rhs, scale * layout.random(1, seed=14)[:, 0], u)) is not None:
+        with np.errstate(all="ignore"):
+            return callback(state, u.copy())
+    except Exception as error:
+        message = f"{name} raised {error!r} on rank {comm.rank}.{_where(size)}"
+        if comm.size > 1 and isinstance(state, PETSc.Vec):
+            # If the other ranks wait for this one inside the callback, the error is never raised.
+            logging.getLogger("qbhpc").warning(message)
+        raise InputError(message) from error
+
+
+def _where(size: float) -> str:
+    return f" That was for x and u of sizes up to {size:.0e}, and a quadratic must take any." if size else ""
+
+
+def _test_points(code: Code, initial_size: float) -> Iterator[tuple[Array, Array, float]]:
+    """x, u and the larger of their sizes. Each grows by itself too, since the other's terms could hide a limiter."""
+    rng, ones = np.random.default_rng(0), np.ones(code.inputs)
+    sizes = [(initial_size, ones), *((0.0, _LONE_INPUT * unit) for unit in np.eye(code.inputs))]
+    sizes += [pair for size in _SIZES for pair in ((size, 0 * ones), (1.0, size * ones), (size, size * ones))]
+    for seed, (x_size, u_sizes) in enumerate(sizes, 14):
+        x, u = x_size * code.layout.random(1, seed=seed)[:, 0], u_sizes * rng.uniform(-1, 1, code.inputs)
+        yield from ((sign * x, sign * u, max(x_size, *u_sizes)) for sign in (1, -1))
+
+
+def _require_quadratic(system: QBSystem, code: Code) -> None:
+    try:
+        for x, u, size in _test_points(code, largest_finite(code.layout, as_given(system).x0)):
+            # The round-off of an offset inside the code, such as a base flow, does not shrink with x.
+            if (row := mismatch(system, code.rhs, x, u, slack=max(1, 1 / size))) is not None:
                 raise InputError(
-                    f"rhs is not quadratic in x and u, or jacobian is not its derivative: at a random point, row {row} "
-                    "(counting from 0) differs from the quadratic that they give. Upwinding, limiters and higher "
-                    "powers need a Term."
+                    "rhs is not quadratic in x and u, or jacobian is not its derivative: at a random point of size "
+                    f"{size:.0e}, row {row} (counting from 0) differs from the quadratic that they give. Upwinding, "
+                    "limiters and higher powers need a Term."
                 )
     except InputError:
         system.destroy()

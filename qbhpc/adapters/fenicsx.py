@@ -59,9 +59,9 @@ def from_ufl(
         if not hasattr(bc, "dof_indices") or not _contains(state.function_space, bc.function_space):
             raise InputError("each of bcs must be a Dirichlet condition on the state's space, or a pair (bc, input).")
     with monitored(state.function_space.mesh.comm), phase("assembly"):
-        problem = Problem(state, inputs, bcs)
+        problem = Problem(state, rate, inputs, bcs)
         try:
-            return problem.system(residual, rate, outputs, name)
+            return problem.system(residual, outputs, name)
         finally:
             problem.restore()
 

@@ -6,7 +6,6 @@ those ones at once, provided that no two of them act in one row.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -27,6 +26,15 @@ from qbhpc.terms.term import Term
 _NOISE = 64 * EPS
 # Of a row's summands in absolute value, by which a system may differ from the code that it was made from.
 _MISMATCH = 1e-9
+# A quadratic allows any step. This one shows all digits of a coefficient that is 1e-45 of the terms of lower degree,
+# as units can make it, and its square is far from overflow. Steps are powers of 2, which add no round-off.
+_FAR = 2.0**150
+# For B, which a constant hides at short steps and a square at long ones. The best of these loses at most 15 bits.
+_STEPS = _FAR / 2.0 ** np.arange(0, 151, 30)
+# For the product of two inputs, which the square of either can hide.
+_STEP_PAIRS = ((_FAR, _FAR), (_FAR, _FAR / 2**50), (_FAR / 2**50, _FAR))
+# Of a row of A. A long step can wipe out A's entries in round-off, which is a change of their own size.
+_WIPED_OUT = 4
 # Each colour costs a Jacobian. A row needs as many as it has entries, which is 200 for Taylor-Hood elements in 3-D.
 _LONGEST_ROW = 2000
 
@@ -44,8 +52,8 @@ class Code:
         return Entries.of_rows(self.layout.n, np.arange(self.layout.start, self.layout.stop), block)
 
 
-def probed_system(code: Code, terms: Sequence[Term] = (), **parts: Any) -> tuple[QBSystem, float]:
-    """With further terms and arguments of `QBSystem`. Also the size of state at which H outweighs A. Collective."""
+def probed_system(code: Code, terms: Sequence[Term] = (), **parts: Any) -> QBSystem:
+    """With further terms and arguments of `QBSystem`. Collective."""
     layout, rest = code.layout, (np.zeros(code.layout.local), np.zeros(code.inputs))
     A = code.jacobian(*rest)
     B, forcing = _forcing(code)
@@ -54,76 +62,102 @@ def probed_system(code: Code, terms: Sequence[Term] = (), **parts: Any) -> tuple
         return code.entries(_slope(layout, A, lambda size: code.jacobian(rest[0], size * u))[0])
 
     N = [bilinear(unit) for unit in np.eye(code.inputs)]
-    H, size = _hessian(code, A)
+    H = _hessian(code, A)
     matrix = to_petsc(layout, A)
     with cleaning_up(matrix.destroy):
-        return QBSystem(A=matrix, B=code.entries(B), H=H, N=N, terms=[*forcing, *terms], **parts), size
+        return QBSystem(A=matrix, B=code.entries(B), H=H, N=N, terms=[*forcing, *terms], **parts)
 
 
-def mismatch(system: QBSystem, rhs: Callable[[Array, Array], Array], x: Array, u: Array) -> int | None:
-    """A row in which the system's right-hand side differs from `rhs` at this point, if there is one. Collective."""
+def mismatch(
+    system: QBSystem, rhs: Callable[[Array, Array], Array], x: Array, u: Array, slack: float = 1.0
+) -> int | None:
+    """A row in which `rhs` has a value at this point and the system has another or none, if there is one. Collective.
+
+    `slack` multiplies the tolerance.
+    """
     full = as_given(system)
+    change, dynamics = x - full.x0, full.dynamics
     with np.errstate(all="ignore"):
-        own, dynamics = full.dynamics.rhs(x - full.x0, u), full.dynamics
-        slopes = SparseOperator(full.layout, dynamics.rows(dynamics.jacobian(x - full.x0, u)))
+        # The system sees x as it is after this rounding.
+        own, expected = dynamics.rhs(change, u), rhs(change + full.x0, u)
+        slopes = SparseOperator(full.layout, dynamics.rows(dynamics.jacobian(change, u)))
         summands = (
             slopes.absolute_times(np.abs(x) + np.abs(full.x0)) + np.abs(full.B) @ np.abs(u) + np.abs(full.constant)
         )
-        wrong = np.abs(own - rhs(x, u)) > _MISMATCH * (summands + np.abs(own)) + _NOISE * maximum(
-            full.comm, np.abs(own)
-        )
+        allowed = _MISMATCH * (summands + np.abs(own)) + _NOISE * largest_finite(full.layout, own)
+        wrong = np.isfinite(expected) & ~(np.isfinite(own) & (np.abs(own - expected) <= slack * allowed))
     row = maximum(full.comm, full.layout.start + np.flatnonzero(wrong))
-    return int(row) if anywhere(full.comm, wrong.any()) else None
+    return int(row) if row >= 0 else None
 
 
-def _step(layout: RowLayout, offset: Array, change: Array) -> float:
-    """A power of 2 that makes a change at least as large as the offset that it is measured against."""
-    offset_size, change_size = (maximum(layout.comm, np.append(np.abs(values), 0)) for values in (offset, change))
-    return float(2 ** np.ceil(np.log2(offset_size / change_size))) if offset_size > change_size > 0 else 1.0
+def largest_finite(layout: RowLayout, values: Array) -> float:
+    """In absolute value; 0 if there is none. Collective."""
+    return maximum(layout.comm, np.abs(values[np.isfinite(values)]).max(initial=0))
 
 
-def _change(A: SparseRows, moved: SparseRows) -> SparseRows:
-    """moved − A, without round-off."""
-    change = moved - A
-    change = change.multiply(abs(change) > _NOISE * abs(A)).tocsr()
-    change.data *= np.abs(change.data) > _NOISE * np.repeat(row_maxima(change), np.diff(change.indptr))
+def _difference(A: SparseRows, moved: SparseRows, step: float) -> SparseRows:
+    """(moved − A) / step, without the round-off of A."""
+    change = (moved - A).tocsr()
+    noise = (_WIPED_OUT if step == _FAR else _NOISE) * row_maxima(A)
+    change.data *= np.abs(change.data) > np.repeat(noise, np.diff(change.indptr))
     change.eliminate_zeros()
-    return change
+    return change / step
 
 
 def _slope(layout: RowLayout, A: SparseRows, along: Callable[[float], SparseRows]) -> tuple[SparseRows, float]:
-    """Of the Jacobian along a line from A, and the step that gives it all its digits."""
-    change = _change(A, along(1.0))
-    size = _step(layout, A.data, change.data)
-    return (change if size == 1 else _change(A, along(size)) / size), size
+    """Of the Jacobian along a line from A, and the step that gave it.
+
+    The long step is of no use if the short one contradicts it, as for a Jacobian from finite differences.
+    """
+    near, far = (_difference(A, along(step), step) for step in (1.0, _FAR))
+    differs = row_maxima(far - near) > _MISMATCH * (row_maxima(A) + row_maxima(near))
+    return (near, 1.0) if anywhere(layout.comm, differs.any()) else (far, _FAR)
+
+
+def _significant(*summands: Array) -> Array:
+    """Their sum, or 0 where that is round-off."""
+    total = np.sum(summands, axis=0)
+    return total * (np.abs(total) > _NOISE * np.abs(summands).sum(axis=0))
+
+
+def _least_noisy(estimates: Any, noise: Any) -> Array:
+    """For each row, the first of its estimates with the least noise."""
+    return np.choose(np.argmin(noise, axis=0), estimates)
 
 
 def _forcing(code: Code) -> tuple[Array, list[Term]]:
     """f(0, u), as B and as terms for the constant and for products of inputs."""
-    layout, units = code.layout, np.eye(code.inputs)
+    layout, units, steps = code.layout, np.eye(code.inputs), _STEPS[:, None]
+    # Random, so that the products of one input with several others cannot cancel.
+    weights = np.random.default_rng(0).uniform(0.5, 1, code.inputs)
 
     def at(u: Array) -> Array:
         return code.rhs(np.zeros(layout.local), u)
 
-    def significant(*summands: Array) -> Array:
-        total = np.sum(summands, axis=0)
-        return total * (np.abs(total) > _NOISE * np.abs(summands).sum(axis=0))
+    def product(first: Array, second: Array) -> Array:
+        """The mixed second derivative in two directions."""
+        estimates, noise = [], []
+        for a, b in _STEP_PAIRS:
+            corners = [i * j * at(i * a * first + j * b * second) / (4 * a * b) for i in (1, -1) for j in (1, -1)]
+            estimates.append(_significant(*corners))
+            noise.append(np.abs(corners).sum(axis=0))
+        return _least_noisy(estimates, noise)
 
     constant = at(0 * units[0])
-    sizes = np.array([_step(layout, constant, at(unit) - constant) for unit in units])
-    up, down = ([at(sign * step) for step in np.diag(sizes)] for sign in (1, -1))
-    vectors = {"f": constant}
-    for k, size in enumerate(sizes):
-        vectors[f"f*u{k + 1}**2"] = significant(up[k], down[k], -2 * constant) / (2 * size**2)
-    if anywhere(layout.comm, significant(at(sizes), *(-one for one in up), (code.inputs - 1) * constant).any()):
-        for j, k in combinations(range(code.inputs), 2):
-            both = at(sizes * (units[j] + units[k]))
-            vectors[f"f*u{j + 1}*u{k + 1}"] = significant(both, -up[j], -up[k], constant) / (sizes[j] * sizes[k])
-    B = np.column_stack([significant(a, -b) for a, b in zip(up, down, strict=True)]) / (2 * sizes)
+    vectors, B = {"f": constant}, np.zeros((layout.local, code.inputs))
+    for k, unit in enumerate(units):
+        up, down = (np.array([at(sign * step * unit) for step in _STEPS]) for sign in (1, -1))
+        # Against the next step and not the constant, which round-off may have wiped out at both.
+        square = _significant(up[0], down[0], -up[1], -down[1]) / (2 * (_STEPS[0] ** 2 - _STEPS[1] ** 2))
+        vectors[f"f*u{k + 1}**2"] = square
+        noise = np.abs(constant) / steps + np.abs(square) * steps
+        B[:, k] = _least_noisy(_significant(up, -down) / (2 * steps), noise)
+        if k and anywhere(layout.comm, product(weights[:k] @ units[:k], unit).any()):
+            vectors |= {f"f*u{j + 1}*u{k + 1}": product(units[j], unit) for j in range(k)}
     return B, [Term(text, f=code.entries(f[:, None])) for text, f in vectors.items() if anywhere(layout.comm, f.any())]
 
 
-def _hessian(code: Code, A: SparseRows) -> tuple[Hessian, float]:
+def _hessian(code: Code, A: SparseRows) -> Hessian:
     layout, u, direction = code.layout, np.zeros(code.inputs), code.layout.random(1, seed=13)[:, 0]
     pattern, size = _slope(layout, A, lambda size: code.jacobian(size * direction, u))
     if (longest := maximum(layout.comm, np.diff(pattern.indptr))) > _LONGEST_ROW:
@@ -140,8 +174,8 @@ def _hessian(code: Code, A: SparseRows) -> tuple[Hessian, float]:
     for colour in range(count):
         probe = np.full(layout.local, -1)
         probe[pattern.row[of_entries == colour]] = pattern.col[of_entries == colour]
-        change = _change(A, code.jacobian(size * (colours == colour), u)).tocoo()
-        entries = layout.start + change.row.astype(np.int64), probe[change.row], change.col, change.data / (2 * size)
+        change = _difference(A, code.jacobian(size * (colours == colour), u), size).tocoo()
+        entries = layout.start + change.row.astype(np.int64), probe[change.row], change.col, change.data / 2
         pieces.append(tuple(array[entries[1] >= 0] for array in entries))
         progress(f"Jacobian {colour + 1} of {count}", (colour + 1) / count)
-    return Hessian.from_entries(*map(np.concatenate, zip(*pieces, strict=True))), size
+    return Hessian.from_entries(*map(np.concatenate, zip(*pieces, strict=True)))

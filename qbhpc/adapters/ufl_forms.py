@@ -4,6 +4,8 @@ The summands of the residual up to the second degree are assembled by DOLFINx an
 """
 
 from collections.abc import Sequence
+from functools import partial
+from itertools import product
 from typing import Any
 
 import dolfinx.fem.petsc
@@ -13,14 +15,14 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.algorithms import compute_form_data
 
-from qbhpc.adapters.probing import Code, mismatch, probed_system
+from qbhpc.adapters.probing import Code, largest_finite, mismatch, probed_system
 from qbhpc.adapters.ufl_points import terms_of
 from qbhpc.adapters.ufl_trees import degree, depends, lowered, summands
 from qbhpc.linalg.layout import RowLayout
-from qbhpc.linalg.sparse import diagonal_rows, local_rows, scaled_rows
+from qbhpc.linalg.sparse import SparseOperator, diagonal_rows, local_rows, scaled_rows
 from qbhpc.runtime.arrays import Array, SparseRows
-from qbhpc.runtime.collective import maximum, total
-from qbhpc.runtime.errors import InputError, NumericalError
+from qbhpc.runtime.collective import anywhere, total
+from qbhpc.runtime.errors import InputError, NumericalError, QBError
 from qbhpc.systems.qbsystem import QBSystem
 from qbhpc.terms.pointwise import numbered
 
@@ -29,24 +31,25 @@ _CHECK_DISTANCE = 0.1
 
 
 class Problem:
-    """It sets the state and the inputs as it goes, and `restore` puts them back."""
+    """It sets the state, the rate and the inputs as it goes, and `restore` puts them back."""
 
-    def __init__(self, state: Any, inputs: Sequence[Any], bcs: Sequence[Any]) -> None:
+    def __init__(self, state: Any, rate: Any, inputs: Sequence[Any], bcs: Sequence[Any]) -> None:
         self._state, self._inputs, self._bcs, space = state, inputs, bcs, state.function_space
         self.layout = RowLayout.of_counts(
             space.dofmap.index_map.size_local * space.dofmap.index_map_bs, space.mesh.comm
         )
         self._given = state.x.array.copy(), [np.array(constant.value) for constant in inputs]
+        self._rate, self._given_rate = rate, rate.x.array.copy()
         self._components = [c[index] if index else c for c in inputs for index in np.ndindex(c.ufl_shape)]
         self._free = np.isnan(self._boundary_values())
 
     def restore(self) -> None:
-        self._state.x.array[:] = self._given[0]
+        self._state.x.array[:], self._rate.x.array[:] = self._given[0], self._given_rate
         for constant, value in zip(self._inputs, self._given[1], strict=True):
             constant.value[...] = value
 
-    def system(self, residual: Any, rate: Any, outputs: Sequence[Any], name: str) -> QBSystem:
-        layout, state, (test,) = self.layout, self._state, residual.arguments()
+    def system(self, residual: Any, outputs: Sequence[Any], name: str) -> QBSystem:
+        layout, state, rate, (test,) = self.layout, self._state, self._rate, residual.arguments()
         x0, residual = self._given[0][: layout.local], _with_quadrature_degrees(residual)
         E = self._mass(residual, rate)
         still = lowered(ufl.replace(lowered(residual), {rate: ufl.zero(*rate.ufl_shape)}))
@@ -64,25 +67,58 @@ class Problem:
         quadratic = ufl.Form(low)
         if not any(depends(piece.integrand(), [state]) for piece in low):
             quadratic += fem.Constant(state.function_space.mesh, 0.0) * ufl.inner(state, test) * ufl.dx
-        vector, matrix = fem.form(quadratic), fem.form(ufl.derivative(quadratic, state))
+        whole, matrix = fem.form(residual), fem.form(ufl.derivative(quadratic, state))
+        # Forms are slow to compile, and at a rate of 0 the whole residual is the quadratic if there is nothing else.
+        vector = fem.form(quadratic) if high else whole
         code = Code(layout, len(names), lambda x, u: self._rhs(vector, x, u), lambda x, u: self._jacobian(matrix, x, u))
         C, D = zip(*(self._output(k, output, rate, test) for k, output in enumerate(outputs, 1)), strict=True)
         parts = {"E": code.entries(E), "C": code.entries(np.column_stack(C)).transposed(), "D": np.array(D)}
-        system = probed_system(code, terms, **parts, x0=code.entries(x0[:, None]), name=name)[0]
-        self._check(system, fem.form(still) if high else vector, x0)
+        system = probed_system(code, terms, **parts, x0=code.entries(x0[:, None]), name=name)
+        try:
+            self._check(system, whole, SparseOperator(layout, E), x0)
+        except QBError:
+            system.destroy()
+            raise
         return system
 
-    def _check(self, system: QBSystem, form: Any, x0: Array) -> None:
-        layout, u = self.layout, np.random.default_rng(0).uniform(0.5, 1, len(self._components))
-        change = _CHECK_DISTANCE * (maximum(layout.comm, np.abs(x0)) or 1) * np.abs(layout.random(1, seed=15)[:, 0])
-        if (row := mismatch(system, lambda x, u: self._rhs(form, x, u), x0 + change, u)) is not None:
-            system.destroy()
-            raise NumericalError(
-                f"the system differs from DOLFINx's own residual in row {row} (counting from 0). qbhpc has misread "
-                f"this form or element in DOLFINx {dolfinx.__version__}. Give the matrices to QBSystem instead."
+    def _check(self, system: QBSystem, residual: Any, E: SparseOperator, x0: Array) -> None:
+        """On both sides of x0, for random inputs and the given ones, in the rows where the residual is finite."""
+        layout, compared = self.layout, False
+        inputs = (
+            np.random.default_rng(0).uniform(0.5, 1, len(self._components)),
+            np.hstack([*map(np.ravel, self._given[1])]),
+        )
+        change = _CHECK_DISTANCE * (largest_finite(layout, x0) or 1) * np.abs(layout.random(1, seed=15)[:, 0])
+        direction = layout.random(1, seed=16)[:, 0]
+        inertia = largest_finite(layout, E.absolute_times(np.abs(direction))) or 1
+
+        def implied(rate: Array, x: Array, u: Array) -> Array:
+            """The right-hand side, if the residual is E rate − rhs."""
+            return self._rhs(residual, x, u, rate) + E @ rate
+
+        for x, u in product((x0 + change, x0 - change), inputs):
+            still = self._rhs(residual, x, u)
+            compared |= anywhere(layout.comm, np.isfinite(still[self._free]).any())
+            # E rate is as large as the other terms, so that neither hides an error in the other.
+            rate = largest_finite(layout, still) / inertia * direction
+            if (row := mismatch(system, partial(implied, rate), x, u)) is not None:
+                raise NumericalError(
+                    f"the system differs from DOLFINx's own residual in row {row} (counting from 0). qbhpc has misread "
+                    f"this form or element in DOLFINx {dolfinx.__version__}. Give the matrices to QBSystem instead."
+                )
+        if not compared:
+            raise InputError(
+                "the residual is not finite near the initial state, so the system cannot be checked against it. "
+                "Give the state and the inputs values at which its roots and logarithms exist."
             )
 
     def _mass(self, residual: Any, rate: Any) -> SparseRows:
+        # The derivative of a condition is zero, so the mass matrix would not show one.
+        if any(degree(integral.integrand(), [rate]) > 1 for integral in lowered(residual).integrals()):
+            raise InputError(
+                "the residual has the rate in a condition, in sign() or in another nonlinear function, but the mass "
+                "matrix must be constant. Solve the equation for the rate, or make the rate a state of its own."
+            )
         form = lowered(ufl.derivative(residual, rate))
         if form.empty():
             raise InputError("the residual does not have the rate in it. Add the term of the time derivative.")
@@ -113,9 +149,10 @@ class Problem:
             )
         return _vector(fem.form(ufl.derivative(form, state, test))), values[1:]
 
-    def _set(self, x: Array, u: Array) -> None:
-        self._state.x.array[: len(x)] = x
-        self._state.x.scatter_forward()
+    def _set(self, x: Array, u: Array, rate: Array | float = 0.0) -> None:
+        for function, own in ((self._state, x), (self._rate, rate)):
+            function.x.array[: len(x)] = own
+            function.x.scatter_forward()
         for constant, values in zip(
             self._inputs, np.split(u, np.cumsum([c.value.size for c in self._inputs])), strict=False
         ):
@@ -132,8 +169,8 @@ class Problem:
             result = np.where(np.isnan(values[: len(result)]), result, factor * values[: len(result)])
         return result
 
-    def _rhs(self, form: Any, x: Array, u: Array) -> Array:
-        self._set(x, u)
+    def _rhs(self, form: Any, x: Array, u: Array, rate: Array | float = 0.0) -> Array:
+        self._set(x, u, rate)
         return np.where(self._free, -_vector(form), self._boundary_values() - x)
 
     def _jacobian(self, form: Any, x: Array, u: Array) -> SparseRows:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import ufl
@@ -24,6 +24,11 @@ _OPERATIONS = {
     **{name.capitalize(): name for name in ("abs", "sqrt", "exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "atan")},
     **{"Ln": "log", "MinValue": "min", "MaxValue": "max", "AndCondition": "min", "OrCondition": "max"},
 }
+# The operand for which each of these can be undefined or overflow. All are finite where it is 1.
+_RISKY_OPERAND = {"Division": 1, **dict.fromkeys(("Power", "Sqrt", "Ln", "Exp", "Sinh", "Cosh"), 0)}
+
+# The conditions under which a node's value is used, each in UFL and as a formula that is 1 or 0.
+Guards = tuple[tuple[Any, Formula], ...]
 
 
 def lowered(expression: Any) -> Any:
@@ -67,6 +72,8 @@ class Translation:
 
     φ has `inputs`' names, S1 @ x, … for the `arguments`, and c1, … for the `coefficients`, which depend on neither.
     The test function is kept as the same component or derivative of the state.
+
+    A conditional becomes c a + (1 − c) b. Since 0 · NaN is NaN, a branch gets harmless operands where it is not taken.
     """
 
     state: Any
@@ -76,45 +83,75 @@ class Translation:
     coefficients: dict[Any, str] = field(default_factory=dict)
 
     def by_test_function(self, integrand: Any) -> dict[Any, Formula]:
-        return self._linear(expand_indices(integrand))
+        return self._linear(expand_indices(integrand), ())
 
-    def _linear(self, node: Any) -> dict[Any, Formula]:
+    def _linear(self, node: Any, guards: Guards) -> dict[Any, Formula]:
         kind, operands = _kind(node), node.ufl_operands
         if _function_in(node) == self.test:
             return {ufl.replace(node, {self.test: self.state}): 1.0}
         if kind == "Zero":
             return {}
         if kind == "Sum":
-            return _added(*map(self._linear, operands))
+            return _added(*(self._linear(operand, guards) for operand in operands))
         if kind in ("Product", "Division"):
-            inner, factor = operands if self._has_test(operands[0]) else operands[::-1]
-            return _each(_OPERATIONS[kind], self._linear(inner), self._formula(factor))
+            place = 1 if self._has_test(operands[0]) else 0
+            inner = self._linear(operands[1 - place], guards)
+            return _each(_OPERATIONS[kind], inner, self._operand(node, place, guards))
         if kind == "Conditional":
-            holds = self._formula(operands[0])
-            first, second = map(self._linear, operands[1:])
-            return _added(_each("*", first, holds), _each("*", second, ("-", 1.0, holds)))
+            branches = zip(operands[1:], self._cases(operands[0], guards), strict=True)
+            return _added(*(_each("*", self._linear(branch, (*guards, case)), case[1]) for branch, case in branches))
         raise _refusal(kind)
 
     def _has_test(self, node: Any) -> bool:
         return any(terminal == self.test for terminal in traverse_unique_terminals(node))
 
-    def _formula(self, node: Any) -> Formula:
-        kind, variables = _kind(node), [self.state, *map(_function_in, self.inputs)]
+    def _varies(self, node: Any) -> bool:
+        return depends(node, [self.state, *map(_function_in, self.inputs)])
+
+    def _cases(self, condition: Any, guards: Guards) -> Guards:
+        """That it holds, and that it does not."""
+        holds = self._formula(condition, guards)
+        return (condition, holds), (ufl.Not(condition), ("-", 1.0, holds))
+
+    def _operand(self, node: Any, place: int, guards: Guards) -> Formula:
+        """A risky one is 1 where a guard fails."""
+        formula = self._formula(node.ufl_operands[place], guards)
+        power = _literal(node.ufl_operands[1]) if _kind(node) == "Power" else None
+        harmless = isinstance(formula, float) or (power is not None and power > 0 and power % 1 == 0)
+        if not guards or harmless or _RISKY_OPERAND.get(_kind(node)) != place:
+            return formula
+        used = reduce(lambda first, second: ("*", first, second), (holds for _, holds in guards))
+        return ("+", ("*", used, formula), ("-", 1.0, used))
+
+    def _coefficient(self, node: Any, guards: Guards) -> str:
+        value = ufl.conditional(node, 1.0, 0.0) if isinstance(node, ufl.classes.Condition) else node
+        for condition, _ in guards:
+            value = value if self._varies(condition) else ufl.conditional(condition, value, 1.0)
+        return self.coefficients.setdefault(value, f"c{len(self.coefficients) + 1}")
+
+    def _formula(self, node: Any, guards: Guards) -> Formula:
+        kind, operands = _kind(node), node.ufl_operands
         if (number := _literal(node)) is not None:
             return number
-        if not depends(node, variables):
-            value = ufl.conditional(node, 1.0, 0.0) if isinstance(node, ufl.classes.Condition) else node
-            return self.coefficients.setdefault(value, f"c{len(self.coefficients) + 1}")
+        if not self._varies(node):
+            return self._coefficient(node, guards)
         if node in self.inputs:
             return self.inputs[node]
         if _function_in(node) is self.state:
             return ("@", self.arguments.setdefault(node, f"S{len(self.arguments) + 1}"), "x")
-        if kind not in (*_OPERATIONS, "NotCondition", "Conditional"):
-            raise _refusal(kind)
-        first, *others = map(self._formula, node.ufl_operands)
         if kind == "Conditional":
-            return ("+", ("*", first, others[0]), ("*", ("-", 1.0, first), others[1]))
-        return ("-", 1.0, first) if kind == "NotCondition" else (_OPERATIONS[kind], first, *others)
+            branches = zip(operands[1:], self._cases(operands[0], guards), strict=True)
+            return ("+", *(("*", case[1], self._formula(branch, (*guards, case))) for branch, case in branches))
+        if kind in ("AndCondition", "OrCondition"):
+            # As in C, the second condition counts only if the first does not decide.
+            holds, fails = self._cases(operands[0], guards)
+            undecided = holds if kind == "AndCondition" else fails
+            return (_OPERATIONS[kind], holds[1], self._formula(operands[1], (*guards, undecided)))
+        if kind == "NotCondition":
+            return ("-", 1.0, self._formula(operands[0], guards))
+        if kind not in _OPERATIONS:
+            raise _refusal(kind)
+        return (_OPERATIONS[kind], *(self._operand(node, place, guards) for place in range(len(operands))))
 
 
 def _kind(node: Any) -> str:

@@ -13,8 +13,10 @@ from support import unlifted
 from support.terms import right_hand_side
 
 import qbhpc
+from qbhpc.adapters.probing import mismatch
 from qbhpc.linalg.colouring import column_colours
 from qbhpc.linalg.layout import RowLayout
+from qbhpc.systems.qbsystem import as_given
 
 
 @pytest.mark.mpi
@@ -78,6 +80,108 @@ def test_what_is_not_quadratic_is_refused(function, slope, cause):
         qbhpc.from_callbacks(
             lambda x, u: function(x) - x + u, lambda x, u: np.diag(slope(x) - 1), x0=np.zeros(4), inputs=1, C=np.ones(4)
         )
+
+
+def scalar_system(rhs, slope):
+    """One state and three inputs."""
+    return qbhpc.from_callbacks(rhs, lambda x, u: np.diag(slope(x, u) + 0 * x), x0=np.zeros(1), inputs=3, C=np.ones(1))
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("rhs", "slope"),
+    [
+        (lambda x, u: -x + np.clip(u[0], -1, 1) + u[1], lambda x, u: -1),
+        (lambda x, u: -1e18 * x + np.clip(u[0], -1, 1) + 1e18 * u[1], lambda x, u: -1e18),
+        (lambda x, u: -np.minimum(x, 2) + 100 * u[0], lambda x, u: -1.0 * (x < 2)),
+        (lambda x, u: -np.maximum(x, -1e20) + u[0], lambda x, u: -1.0 * (x > -1e20)),
+        (lambda x, u: -np.minimum(x, 2) - x**2 + 1e18 * u[0], lambda x, u: -1.0 * (x < 2) - 2 * x),
+        (lambda x, u: -x + x * np.minimum(u[0], 50) + u[1], lambda x, u: -1 + np.minimum(u[0], 50)),
+        (lambda x, u: -x + np.exp(u[0]), lambda x, u: -1),
+    ],
+)
+def test_a_limiter_is_refused_whatever_its_level_and_sign(rhs, slope):
+    with pytest.raises(qbhpc.InputError, match="quadratic"):
+        scalar_system(rhs, slope)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("rhs", "slope", "x", "u"),
+    [
+        (lambda x, u: -x - 1e-16 * x**2 + 1e18 * u[0], lambda x, u: -1 - 2e-16 * x, 1e17, [0.1, 0, 0]),
+        (lambda x, u: -x + 1e-20 * x * u[0] + u[1], lambda x, u: -1 + 1e-20 * u[0], 1, [3e20, 0, 0]),
+        (lambda x, u: 1e18 - x + u[0] + 1e-20 * u[0] ** 2, lambda x, u: -1, 0, [1e20, 0, 0]),
+        (lambda x, u: -x + u[0] ** 2 + 1e-20 * u[0] * u[1] + u[2], lambda x, u: -1, 0, [1, 1e20, 0]),
+        (lambda x, u: -x + u[1] + u[0] * (u[1] - u[2]), lambda x, u: -1, 1, [2, 3, 5]),
+        (lambda x, u: 300**2 - (300 + x) ** 2 + u[0], lambda x, u: -600 - 2 * x, 1, [2, 0, 0]),
+    ],
+)
+def test_no_term_is_lost_to_its_units_or_to_cancellation(rhs, slope, x, u):
+    x, u = np.array([x], dtype=float), np.array(u, dtype=float)
+    with scalar_system(rhs, slope) as system:
+        assert_allclose(right_hand_side(system, x, u), rhs(x, u), rtol=1e-10)
+
+
+@pytest.mark.serial
+def test_a_weak_square_is_kept_beside_a_strong_one():
+    weights, x = np.array([[1, 1e-20], [0, 1e-20]]), np.array([1, 1e10])
+    callbacks = (lambda x, u: weights @ x**2 - x + u), (lambda x, u: 2 * weights * x - np.eye(2))
+    with qbhpc.from_callbacks(*callbacks, x0=np.zeros(2), inputs=1, C=np.ones(2)) as system:
+        assert_allclose(right_hand_side(system, x, np.zeros(1)), [1, 1 - 1e10], rtol=1e-13)
+
+
+@pytest.mark.serial
+def test_a_system_without_a_value_does_not_agree_with_one():
+    with qbhpc.QBSystem(A=-np.eye(2), B=np.ones(2), C=np.ones(2), terms=["sqrt(x)"]) as system:
+        assert mismatch(system, lambda x, u: np.array([-2.0, 1]), np.array([4.0, -1]), np.zeros(1)) == 1
+        assert mismatch(system, lambda x, u: np.array([7, np.nan]), np.array([4.0, -1]), np.zeros(1)) == 0
+
+
+@pytest.fixture
+def work_space(comm):
+    """A Vec of threes, and the identity."""
+    vector, matrix = PETSc.Vec().createMPI(4, comm=comm), PETSc.Mat().createAIJ((4, 4), nnz=1, comm=comm)
+    vector.set(3)
+    matrix.assemble()
+    matrix.shift(1)
+    yield vector, matrix
+    vector.destroy()
+    matrix.destroy()
+
+
+@pytest.mark.parametrize("petsc", [False, True])
+def test_the_callbacks_may_overwrite_the_other_arguments(petsc, work_space):
+    vector, matrix = work_space if petsc else (np.full(4, 3.0), np.eye(4))
+
+    def rhs(x, u):
+        (vector.array if petsc else vector)[:] = u - (x.array_r if petsc else x)
+        return vector
+
+    def jacobian(x, u):
+        if petsc:
+            matrix.zeroEntries()
+            matrix.shift(-1)
+        else:
+            matrix[:] = -np.eye(4)
+        return matrix
+
+    with qbhpc.from_callbacks(rhs, jacobian, x0=vector, inputs=1, C=[vector], E=matrix) as system:
+        gathered = oracle.Gathered(system)
+        assert_allclose([oracle.whole(as_given(system).x0), *gathered.C], 3)
+        assert_allclose(gathered.E @ np.arange(4.0), np.arange(4.0))
+
+
+def test_an_error_in_a_callback_on_one_rank_is_raised_on_all(comm, work_space):
+    vector, matrix = work_space
+
+    def rhs(x, u):
+        if comm.rank == comm.size - 1:
+            raise KeyError("mine")
+        return x
+
+    with pytest.raises(qbhpc.InputError, match=rf"rhs raised KeyError\('mine'\) on rank {comm.size - 1}"):
+        qbhpc.from_callbacks(rhs, lambda x, u: matrix, x0=vector, inputs=1, C=np.ones(4))
 
 
 @pytest.mark.mpi

@@ -10,6 +10,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import quad
 from support.commands import command
 from support.constrained import constrained_system
 from support.dense import relative_error
@@ -18,7 +19,7 @@ from support.formats import logged
 import qbhpc
 from qbhpc.terms.formulas import FUNCTIONS
 from qbhpc.terms.pointwise import Pointwise, numbered, parse_stored
-from qbhpc.terms.reduced import SampledTerm
+from qbhpc.terms.reduced import PolynomialTerm, SampledTerm
 
 pytestmark = pytest.mark.serial
 TIMES = np.linspace(0, 2, 41)
@@ -108,6 +109,59 @@ def test_a_blow_up_is_reported_and_leaves_a_finite_state(tmp_path):
     assert state[0] == pytest.approx(np.tan(1.5), rel=1e-6)
     assert call("advance", state, u, u, 1.0, 1e-6) == 1
     assert np.isfinite(state[0])
+
+
+def decay_with(*terms, rate=1.0):
+    """x' = −rate x + the terms, with five inputs."""
+    zeros = {"H": [[0]], "N": np.zeros((5, 1, 1)), "B": np.zeros((1, 5)), "D": np.zeros((1, 5))}
+    return qbhpc.ReducedModel(A=[[-rate]], C=[[1]], terms=terms, **zeros)
+
+
+def sampled(text, factor=1.0):
+    formula, s, _ = parse_stored(text)
+    return SampledTerm(
+        np.array([[factor]]), np.ones((len(s), 1, 1)), np.zeros((len(s), 1)), Pointwise(formula, len(s), [])
+    )
+
+
+def from_rest(call, start, end):
+    """The status and the state after the time 1."""
+    state = np.zeros(20)
+    call("reset", state)
+    return call("advance", state, np.array(start, dtype=float), np.array(end, dtype=float), 1.0, 1e-7), state[0]
+
+
+@pytest.mark.parametrize(("unit", "rate"), [(1e-20, 1), (1e20, 1), (1, 1e8)])
+def test_one_long_step_from_rest_has_an_inputs_whole_effect_in_any_units(unit, rate, tmp_path):
+    text = "u1**2 + u2**3 + max(u3 - 0.5, 0) + (0.3 < u4 < 0.6) + (u5 > 0.3)"
+    call = compiled(decay_with(sampled(text, unit * rate), rate=rate), tmp_path)
+    slow = [1 - 2 / np.e, 6 / np.e - 2, np.exp(-0.5) - 0.5, np.exp(-0.4) - np.exp(-0.7), 1 - np.exp(-0.7)]
+    for end, exact in zip(np.eye(5), slow if rate == 1 else [1, 1, 0.5, 0, 1], strict=True):
+        assert from_rest(call, np.zeros(5), end) == (0, pytest.approx(unit * exact, abs=1e-5 * unit))
+    # The switch is passed by round-off, at the very end.
+    assert from_rest(call, np.zeros(5), [0, 0, 0, 0, 0.1 + 0.2]) == (0, pytest.approx(0, abs=1e-5 * unit))
+
+
+def test_a_cubic_that_vanishes_at_both_ends_of_a_step_is_seen(tmp_path):
+    call = compiled(decay_with(PolynomialTerm(np.array([[1.0, -1]]), np.array([[2, 2, 2], [0, 2, 2]]))), tmp_path)
+    exact = quad(lambda t: np.exp(t - 1) * (t**3 - t**2), 0, 1)[0]
+    assert from_rest(call, np.zeros(5), np.eye(5)[0]) == (0, pytest.approx(exact, rel=1e-5))
+
+
+def test_a_pulse_in_the_state_is_seen_and_a_chattering_switch_is_reported(tmp_path):
+    call = compiled(decay_with(sampled("u1 + (0.3 < s1 < 0.6) - u2 * sign(s1)"), rate=0), tmp_path)
+    assert from_rest(call, *[[1, 0, 0, 0, 0]] * 2) == (0, pytest.approx(1.15, rel=1e-5))
+    assert from_rest(call, *[[1, 2, 0, 0, 0]] * 2)[0] == 1
+
+
+def test_the_fmu_leaves_a_dead_zone_from_rest(tmp_path):
+    import fmpy
+
+    qbhpc.export_rom(decay_with(sampled("max(u1 - 0.55, 0)")), tmp_path / "model.fmu")
+    ramp = np.rec.fromarrays([[0.0, 1.0]] * 2, names=["time", "u1"])
+    options = {"stop_time": 1, "output_interval": 0.1, "set_input_derivatives": True}
+    result = fmpy.simulate_fmu(str(tmp_path / "model.fmu"), fmi_type="CoSimulation", input=ramp, **options)
+    assert result["y1"][-1] == pytest.approx(np.exp(-0.45) - 0.55, rel=1e-5)
 
 
 def test_every_operation_has_its_value_and_its_slopes(tmp_path):

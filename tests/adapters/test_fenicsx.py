@@ -47,11 +47,16 @@ def test_a_form_with_every_kind_of_nonlinearity_has_dolfinxs_residual():
     residual = ((2 + x[0]) * rate + T * T.dx(0) - level**2) * v * dx + ufl.inner(flux, ufl.grad(v)) * dx
     residual += ufl.conditional(ufl.And(T > 0.5, x[1] < 1), ufl.exp(-level / (1 + T)), 0) * profile * v * dx(7)
     residual += (2 + normal[1]) * T**4 * v * ufl.ds(degree=5) + ufl.jump(ufl.grad(T), normal) * ufl.avg(T * v) * ufl.dS
+    # Each of these branches is undefined where it is not taken.
+    root = ufl.conditional(T < 0.4, 0, (T - 0.4) ** 1.5 + ufl.conditional(x[0] > 0.5, ufl.sqrt(x[0] - 0.5) * T, 0))
+    residual += (root + ufl.conditional(ufl.And(T > 0.6, ufl.ln(T - 0.6) < -2), 1, 0)) * v * dx(7)
     left = fem.dirichletbc(profile, fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0)))
     T.interpolate(lambda x: x[0])
+    rate.x.array[:] = 7
     before, outputs = T.x.array.copy(), [(T + 3 * wind[1]) * dx]
     with qbhpc.from_ufl(residual, T, rate, inputs=[level, wind], outputs=outputs, bcs=[(left, level)]) as system:
         assert_array_equal(T.x.array, before)
+        assert_array_equal(rate.x.array, 7)
         assert (level.value, *wind.value) == (2, 3, 4)
         state, slope = np.random.default_rng(0).uniform(0, 1, (2, system.n))
         own, matrices = right_hand_side(system, state, np.array([2.0, 3, 4])), Gathered(system)
@@ -82,6 +87,8 @@ def test_a_vector_field_with_a_viscosity_that_depends_on_its_gradient_has_it_too
     ("change", "cause"),
     [
         (lambda T, rate, v: {"residual": (1 + T) * rate * v * ufl.dx}, "mass matrix must be constant"),
+        (lambda T, rate, v: {"residual": (rate + 5 * ufl.sign(rate)) * v * ufl.dx}, "rate in a condition"),
+        (lambda T, rate, v: {"residual": (rate + ufl.conditional(rate > 0, T, 1)) * v * ufl.dx}, "rate in a condition"),
         (lambda T, rate, v: {"residual": T * v * ufl.dx}, "does not have the rate"),
         (lambda T, rate, v: {"residual": (rate + ufl.erf(T)) * v * ufl.dx}, "UFL's Erf"),
         (lambda T, rate, v: {"residual": rate * v * ufl.dx + ufl.avg(T**3 * v) * ufl.dS}, "interior_facet"),

@@ -36,7 +36,8 @@ void rom_reset(rom_model *model);
 /* These two go on by the time h, while the input goes linearly from u_start to u_end. They return 0, or 1 if the
  * model blows up or grows too fast for the step; x is then the last state that was finite.
  * rom_step takes one L-stable step of order 3, at a fixed cost and with no control of its error.
- * rom_advance takes as many as keep the error of each below rtol times the largest state so far. */
+ * rom_advance takes as many as keep the error of each below rtol times the largest state so far, or near rest times
+ * the state that the present rate leads to. It can miss a pulse in f that is shorter than h / 32. */
 int rom_step(rom_model *model, const double *u_start, const double *u_end, double h);
 int rom_advance(rom_model *model, const double *u_start, const double *u_end, double h, double rtol);
 
@@ -48,7 +49,7 @@ int rom_advance(rom_model *model, const double *u_start, const double *u_end, do
 #ifndef ROM_HEADER_ONLY
 #include <math.h>
 
-enum { ROM_VARIABLES = 1 + ROM_STATES + ROM_INPUTS, ROM_MOST_ARGUMENTS = $arguments };
+enum { ROM_VARIABLES = 1 + ROM_STATES + ROM_INPUTS, ROM_MOST_ARGUMENTS = $arguments, ROM_IS_QUADRATIC = $quadratic };
 
 /* The sum over some points of a column of F times phi(S x + s0, c, u). Each point has F's column, S, s0 and c. */
 typedef struct {
@@ -196,29 +197,36 @@ static void rom_solve(const rom_model *model, double *b)
     }
 }
 
-static void rom_between(const double *u_start, const double *u_end, double share, double *u)
+static void rom_between(int count, const double *start, const double *end, double share, double *between)
 {
-    for (int k = 0; k < ROM_INPUTS; k++)
-        u[k] = u_start[k] + share * (u_end[k] - u_start[k]);
+    for (int k = 0; k < count; k++)
+        between[k] = start[k] + share * (end[k] - start[k]);
 }
 
-/* One step of the Rosenbrock method RODAS3 (Sandu et al., 1997), from x to `next`, with its estimated `error`. */
-static void rom_attempt(rom_model *model, const double *u_start, const double *u_end, double h)
+/* One step of the Rosenbrock method RODAS3 (Sandu et al., 1997), from x to `next`, with its estimated `error`.
+ * Returns the Jacobian's 1-norm, which bounds the fastest pole. */
+static double rom_attempt(rom_model *model, const double *u_start, const double *u_end, double h)
 {
     /* The part of the input's change over which its effect on f is differenced. */
     const double nudge = 1e-5;
     double rate[ROM_STATES], change[ROM_STATES], u[ROM_INPUTS], k1[ROM_STATES], k2[ROM_STATES], k3[ROM_STATES];
-    double *next = model->next, *k4 = model->error;
+    double *next = model->next, *k4 = model->error, norm = 0;
     rom_evaluate(&rom_rates_sum, model->x, u_start, rate, model->matrix);
+    for (int j = 0; j < ROM_STATES; j++) {
+        double sum = 0;
+        for (int i = 0; i < ROM_STATES; i++)
+            sum += fabs(model->matrix[j * ROM_STATES + i]);
+        norm = sum > norm ? sum : norm;
+    }
     for (int i = 0; i < ROM_STATES * ROM_STATES; i++)
         model->matrix[i] = (i % (ROM_STATES + 1) ? 0 : 2 / h) - model->matrix[i];
     /* Otherwise a mode grows faster than 2 / h, and the step could jump over a blow-up to a finite state. */
     if (!rom_factorise(model)) {
         for (int i = 0; i < ROM_STATES; i++)
             next[i] = k4[i] = HUGE_VAL;
-        return;
+        return norm;
     }
-    rom_between(u_start, u_end, nudge, u);
+    rom_between(ROM_INPUTS, u_start, u_end, nudge, u);
     rom_rhs(model->x, u, change);
     for (int i = 0; i < ROM_STATES; i++) {
         change[i] = (change[i] - rate[i]) / nudge;
@@ -240,6 +248,62 @@ static void rom_attempt(rom_model *model, const double *u_start, const double *u
         k4[i] += (k1[i] - k2[i] - 8.0 / 3 * k3[i]) / h;
     rom_solve(model, k4);
     rom_add(ROM_STATES, 1, k4, next);
+    return norm;
+}
+
+static void rom_rhs_within(const rom_model *model, const double *u_start, const double *u_end, double share,
+                           double *rate)
+{
+    double x[ROM_STATES], u[ROM_INPUTS];
+    rom_between(ROM_STATES, model->x, model->next, share, x);
+    rom_between(ROM_INPUTS, u_start, u_end, share, u);
+    rom_rhs(x, u, rate);
+}
+
+/* RODAS3 sees f only at the ends of a step. This is the error from what lies between: the largest departure of f from
+ * a parabola at some probes on the line from x to `next`, as a change of the state. */
+static double rom_unseen_error(const rom_model *model, const double *u_start, const double *u_end, int probes)
+{
+    /* An irrational offset keeps the probes off the zeros of a periodic function. */
+    const double offset = 0.3819660112501051;
+    double nodes[3][ROM_STATES], defect[ROM_STATES], largest = 0;
+    for (int k = 0; k < 3; k++)
+        rom_rhs_within(model, u_start, u_end, 0.5 * k, nodes[k]);
+    for (int k = 0; k < probes; k++) {
+        const double s = (k + offset) / probes;
+        rom_rhs_within(model, u_start, u_end, s, defect);
+        for (int i = 0; i < ROM_STATES; i++)
+            defect[i] = defect[i] - nodes[0][i] - 4 * s * (1 - s) * (nodes[1][i] - nodes[0][i]) -
+                        s * (2 * s - 1) * (nodes[2][i] - nodes[0][i]);
+        /* The matrix is 2 / h - J, so this is h times the defect in slow modes, and less in stiff ones. */
+        rom_solve(model, defect);
+        largest = fmax(largest, 2 * rom_largest(defect));
+    }
+    return largest;
+}
+
+/* The error of the last attempt over what is allowed, for a step that is the part `share` of the call's time.
+ * Allowed is rtol times the peak, or the part `blurred` of the step's own change. */
+static double rom_excess(const rom_model *model, const double *u_start, const double *u_end, double share, double rtol,
+                         double blurred)
+{
+    /* Two probes show a cubic. Other functions get this many more for the inputs' change, or one as large as the peak. */
+    const int fewest_probes = 2, resolution = 32;
+    const double peak = fmax(model->peak, fmax(rom_largest(model->x), rom_largest(model->next)));
+    double error = rom_largest(model->error), change = 0;
+    if (!isfinite(peak))
+        return HUGE_VAL;
+    for (int i = 0; i < ROM_STATES; i++)
+        change = fmax(change, fabs(model->next[i] - model->x[i]));
+    const double allowed = fmax(rtol * peak, blurred * change);
+    if (!ROM_IS_QUADRATIC && error <= allowed) {
+        double span = change > 0 ? change / peak : 0;
+        for (int k = 0; k < ROM_INPUTS; k++)
+            span = u_start[k] == u_end[k] ? span : fmax(span, share);
+        const int probes = fewest_probes + (rom_rates_sum.sampled ? (int)(resolution * span) : 0);
+        error = fmax(error, rom_unseen_error(model, u_start, u_end, probes));
+    }
+    return error == 0 ? 0 : !isfinite(error) ? HUGE_VAL : error / fmax(allowed, blurred * error);
 }
 
 int rom_step(rom_model *model, const double *u_start, const double *u_end, double h)
@@ -258,24 +322,32 @@ int rom_advance(rom_model *model, const double *u_start, const double *u_end, do
     /* Steps that shrink to this part of the time covered so far, or fail so often in a row, mean a blow-up. */
     const double shortest = 1e-14;
     const int most_failures = 60;
+    /* The blur is a time by which the solution may be early or late. It allows an error where the state is still 0,
+     * whatever its units. It is rtol of h or of the fastest time constant, and not below what the clock resolves.
+     * It stays a small part of that time constant, so that it cannot hide a blow-up. */
+    const double finest_blur = 10 * shortest, widest_blur = 1e-3;
+    /* A start or a jump takes a few steps that are hardly longer than the blur. A chattering switch takes no others. */
+    const double crawl = 100;
+    const int most_crawls = 10000;
     double done = 0, from[ROM_INPUTS], to[ROM_INPUTS];
-    for (int failures = 0; done < h;) {
+    for (int failures = 0, crawls = 0; done < h;) {
         const int last = model->step >= h - done;
         const double step = last ? h - done : model->step;
-        if (failures == most_failures || (!last && step < shortest * done))
+        if (failures == most_failures || crawls == most_crawls || (!last && step < shortest * done))
             return 1;
-        rom_between(u_start, u_end, done / h, from);
-        rom_between(u_start, u_end, (done + step) / h, to);
-        rom_attempt(model, from, to, step);
-        const double peak = fmax(model->peak, rom_largest(model->next)), error = rom_largest(model->error);
-        const double excess = !isfinite(peak) ? HUGE_VAL : error == 0 ? 0 : error / (rtol * peak);
+        rom_between(ROM_INPUTS, u_start, u_end, done / h, from);
+        rom_between(ROM_INPUTS, u_start, u_end, (done + step) / h, to);
+        const double norm = rom_attempt(model, from, to, step), fastest = norm * h > 1 ? 1 / norm : h;
+        const double blur = fmin(fmax(rtol * fastest, finest_blur * done), widest_blur * fastest);
+        const double excess = rom_excess(model, from, to, step / h, rtol, blur / step);
         const double proposed = step * fmin(5, fmax(0.2, 0.9 / cbrt(excess + 1e-9)));
         /* A step that was cut short to end on time says nothing against a longer one. */
         model->step = last && excess <= 0.5 ? fmax(proposed, model->step) : proposed;
         failures = excess <= 1 ? 0 : failures + 1;
         if (!failures) {
             rom_set(ROM_STATES, model->next, model->x);
-            model->peak = peak;
+            model->peak = fmax(model->peak, rom_largest(model->x));
+            crawls += step < crawl * blur && rom_largest(model->error) > rtol * model->peak;
             done = last ? h : done + step;
         }
     }
