@@ -23,18 +23,23 @@ _TYPOGRAPHY = str.maketrans({"−": "-", '"': " ", "\ufeff": " ", "\x1a": " "})
 _NUMBER = re.compile(r"[-+]?((\d+(\.\d*)?|\.\d+)([ed][-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
 
 
-def open_text(path: Path) -> tuple[IO[str], bool]:
-    """The decoded file, and whether it is plain: neither compressed nor in a wide encoding."""
-    with open(path, "rb") as file:
+def open_text(source: Path | bytes) -> tuple[IO[str], bool]:
+    """The decoded file or contents, and whether it is plain: neither compressed nor in a wide encoding."""
+
+    def opened(module: str | None) -> Any:
+        if isinstance(source, Path):
+            return (import_module(module).open if module else open)(source, "rb")
+        return import_module(module).open(io.BytesIO(source), "rb") if module else io.BytesIO(source)
+
+    with opened(None) as file:
         start = file.read(6)
     module = next((name for magic, name in _COMPRESSIONS.items() if start.startswith(magic)), None)
-    opener: Any = open if module is None else import_module(module).open
-    with opener(path, "rb") as file:
+    with opened(module) as file:
         start = file.read(4)
     unmarked = "utf-16-le" if start[1:2] == b"\0" else "utf-16-be" if start[:1] == b"\0" else "utf-8"
     encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), unmarked)
     # Numbers are ASCII in every code page, so what cannot be decoded is in a comment or is refused later.
-    text = io.TextIOWrapper(opener(path, "rb"), encoding, errors="replace")
+    text = io.TextIOWrapper(opened(module), encoding, errors="replace")
     return text, module is None and encoding.startswith("utf-8")
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from qbhpc.io.reading import Unreadable, reading
 from qbhpc.io.text import open_text
 from qbhpc.runtime.arrays import Array
+from qbhpc.simulation.sample_columns import chosen_columns, column_names, is_known_name
 
 _LARGEST = 1 << 28
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", **dict.fromkeys("\ufeff\u200b\x1a")})
@@ -17,9 +18,8 @@ _NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eEdD][+-]?[0
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 # A spreadsheet's #N/A or #REF! is a damaged row, which must not vanish as a comment.
 _COMMENT = re.compile(r'[ \t"]*(#(?![A-Z/0]+[!?]|N/A|NV\b|##+[,;\t])|%|//)')
-_MISSING = re.compile(r"|#?N/?A|NaN|null|-", re.IGNORECASE)
+_MISSING = re.compile(r"|#?N/?A|NaN|null|-|[-+]?inf|#[A-Z/0]+[!?]?", re.IGNORECASE)
 _TITLE_LINES = 100
-_TIME = re.compile(r"(t|time)(?![a-z0-9])")
 
 Row = tuple[int, list[str]]
 
@@ -34,9 +34,14 @@ def read_samples(path: str | Path, inputs: int) -> tuple[Array, Array]:
 
 
 def _decoded(path: Path) -> str:
-    with open_text(path)[0] as file:
+    # A pipe can be read only once.
+    with open(path, "rb") as raw:
+        contents = raw.read(_LARGEST + 1)
+    if not contents and not path.is_file():
+        raise Unreadable("it is empty. A pipe can be read only once and on one rank, so save the samples in a file.")
+    with open_text(contents)[0] as file:
         text = file.read(_LARGEST + 1)
-    if len(text) > _LARGEST:
+    if max(len(contents), len(text)) > _LARGEST:
         raise Unreadable(f"it is larger than {_LARGEST >> 20} MB. Thin out the samples.")
     if "\0" in text:
         raise Unreadable("it is not text. Save it as CSV.")
@@ -57,8 +62,16 @@ def _table(text: str, inputs: int) -> tuple[Array, Array]:
     if len(rows) < 2:
         raise Unreadable("it has fewer than two rows of numbers. Each row needs a time, then a value for each input.")
     # NumPy writes the header as a comment, and some programs put a row of units below it.
-    above = [_cells(line.lstrip("#% "), delimiter) for number, line in lines if number < rows[0][0]]
-    columns = _columns(rows, above[::-1][:2], inputs)
+    above = [line.lstrip("#% ") for number, line in lines if number < rows[0][0]][::-1][:2]
+    filled = sorted({k for _, cells in rows for k, cell in enumerate(cells) if cell})
+    above_cells = [_cells(line, delimiter) if delimiter else [line] for line in above]
+    columns = chosen_columns(column_names(above_cells, filled, blanks=delimiter is None), inputs)
+    if len(columns) != 1 + inputs:
+        number = max(rows, key=lambda row: sum(map(bool, row[1])))[0]
+        raise Unreadable(
+            f"line {number} has {len(columns) - 1} column(s) beside the time, but the system has {inputs} input(s). "
+            "Head the columns t, u1, u2, … to choose among them. With decimal commas, separate them by semicolons."
+        )
     rows = [(number, [cells[k] if k < len(cells) else "" for k in columns]) for number, cells in rows]
     _check_decimal_marks(rows, delimiter)
     table = np.array([[_number(cell, number) for cell in cells] for number, cells in rows])
@@ -90,9 +103,7 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
 
 def _is_header(cells: list[str]) -> bool:
     named = [cell for cell in cells if cell]
-    return (
-        len(named) > 1 and any(_TIME.match(cell.lower()) for cell in named) and not any(map(_NUMBER.fullmatch, named))
-    )
+    return len(named) > 1 and any(map(is_known_name, named)) and not any(map(_NUMBER.fullmatch, named))
 
 
 def _is_data(cells: list[str]) -> bool:
@@ -104,29 +115,6 @@ def _has_gaps(cells: list[str], width: int) -> bool:
     """Whether it is a row of data but for missing values, which must be named and not skipped as a title."""
     given = [cell for cell in cells if not _MISSING.fullmatch(cell)]
     return len(cells) == width and bool(given) and all(map(_NUMBER.fullmatch, given))
-
-
-def _columns(rows: list[Row], headers: list[list[str]], inputs: int) -> list[int]:
-    """Where the time and each input stand: by name if the header has t or u1, u2, …, else in order."""
-    filled = sorted({k for _, cells in rows for k, cell in enumerate(cells) if cell})
-    names: dict[int, str] = {}
-    for header in headers:
-        if len(header) > filled[-1] and any(_TIME.match(cell.lower()) for cell in header) and not names:
-            names = {k: header[k].lower() for k in filled}
-    clocks = [k for k, name in names.items() if _TIME.match(name)]
-    # Beside "time", a column T is a temperature.
-    time = min(clocks, key=lambda k: not names[k].startswith("time"), default=filled[0])
-    others = [k for k in filled if k != time and not (k < time and names.get(k) in ("", "index"))]
-    named = [[k for k in others if re.match(rf"u_?{i}(?!\w)", names.get(k, ""))] for i in range(1, inputs + 2)]
-    if [len(found) for found in named] == [1] * inputs + [0]:
-        others = [found[0] for found in named[:-1]]
-    if len(others) != inputs:
-        number = max(rows, key=lambda row: sum(map(bool, row[1])))[0]
-        raise Unreadable(
-            f"line {number} has {len(others)} column(s) beside the time, but the system has {inputs} input(s). "
-            "Head the columns t, u1, u2, … to choose among them. With decimal commas, separate them by semicolons."
-        )
-    return [time, *others]
 
 
 def _check_decimal_marks(rows: list[Row], delimiter: str | None) -> None:

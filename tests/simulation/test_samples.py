@@ -1,6 +1,7 @@
 """CSV files as people save them give the same samples, or a message that names the cause."""
 
 import contextlib
+import os
 
 import numpy as np
 import pytest
@@ -42,6 +43,12 @@ FORMS = {
     "title, units and margins": "Run 7,,\n\n,Time,a,b,\n,s,V,A,\n,0,1.5,−2,\n\n,0.5, 2.5 ,.001,\n,1,0,+4,\n",
     "a year above the header": "2024,12\n" + PLAIN,
     "time last, with notes": "u1,u2,note,time (s)\n1.5,-2,start,0\n2.5,1e-3,,0.5\n0,4,end,1\n",
+    "units among blanks": "# time (s) u2 [m / s] u1 y\n0 -2 1.5 7\n0.5 1e-3 2.5 8\n1 4 0 9\n",
+    "words among blanks": "# columns: time in s, u2, u1\n0 -2 1.5\n0.5 1e-3 2.5\n1 4 0\n",
+    "a comment with another delimiter": "# t u2 u1\n0,-2,1.5\n0.5,1e-3,2.5\n1,4,0\n",
+    "a comment that is no header": PLAIN.replace("t,u1,u2", "# inflow over time"),
+    "named inputs and any time": "Dauer,u2,u1\n0,-2,1.5\n0.5,1e-3,2.5\n1,4,0\n",
+    "inputs counted from 0": "t,u1,u0\n0,-2,1.5\n0.5,1e-3,2.5\n1,4,0\n",
     "a label first": "run,t,u1,u2\na,0,1.5,-2\na,0.5,2.5,1e-3\nb,1,0,4\n",
 }
 
@@ -67,6 +74,9 @@ def test_every_form_gives_the_same_samples(read, form):
         (PLAIN + "Total,4,2\n", "'Total' on line 5"),
         (PLAIN.replace("0.5", "7"), "goes back from 7 to 1 on line 4"),
         (PLAIN.replace("\n0,", "\n0.1,"), "start at t = 0.1"),
+        (PLAIN.replace("t,u1,u2", "t,u2,flow"), "u2 stands where input 1"),
+        (PLAIN.replace("t,u1,u2", "x,T,flow"), "first column or the column T"),
+        (PLAIN.replace("1.5", "#DIV/0!"), "on line 2"),
         ("0;1.500;2\n1;12.000;3\n", "decimals or thousands"),
         ('0,"1,500",2\n1,0.5,3\n', "one decimal mark"),
     ],
@@ -112,3 +122,33 @@ def test_a_damaged_file_gives_finite_values_or_an_input_error(read, edits):
 def test_a_gap_in_the_first_row_is_named_and_not_skipped(read, row, cause):
     with pytest.raises(InputError, match=cause):
         read(f"t,u\n{row}\n0.5,1\n1,2\n", inputs=1)
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["Timestamp,T", "seconds,T_in", "Dauer,T_s", "Zeit,t", "t,time_lag", "time,B\ns,T", "# wall T against seconds"],
+)
+@pytest.mark.parametrize("delimiter", ", ")
+def test_a_rising_input_is_not_taken_for_the_time(read, header, delimiter):
+    schedule = read(f"{header}\n0,0\n1,10\n2,40\n".replace(",", delimiter), inputs=1)
+    assert_array_equal(np.column_stack([schedule.times, schedule.u]), [[0, 0], [1, 10], [2, 40]])
+
+
+def test_samples_come_from_a_pipe():
+    out, into = os.pipe()
+    with open(out, "rb"):
+        with open(into, "w") as pipe:
+            pipe.write(PLAIN)
+        assert_array_equal(Schedule(as_signal(f"/dev/fd/{out}", 2), None, 3).u, VALUES)
+
+
+@settings(max_examples=100)
+@given(
+    st.lists(st.sampled_from(["t", "T", "time (s)", "u0", "u1", "u2", "u3", "", "y", "(", "index", "#"]), max_size=5),
+    st.sampled_from(", ;"),
+    st.integers(1, 3),
+)
+def test_any_header_gives_distinct_columns_or_an_input_error(read, names, delimiter, inputs):
+    with contextlib.suppress(InputError):
+        schedule = read(f"{','.join(names)}\n0,0,0\n1,2,3\n".replace(",", delimiter), inputs)
+        assert len({schedule.times[-1], *schedule.u[-1]}) == 1 + inputs
