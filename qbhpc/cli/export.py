@@ -17,7 +17,8 @@ def make_parser(description: str | None) -> Parser:
     text = "NAME.h5 (the parallel format), NAME.mat, NAME.npz, or a folder for MatrixMarket files; for a reduced "
     text += "model, NAME.c or NAME.fmu"
     group.add_argument("--output", metavar="PATH", required=True, help=text)
-    text = f"{', '.join(FORMATS)}; the last two are folders (default: by the suffix of PATH)"
+    text = f"{', '.join(FORMATS)}; the last three are folders, and petsc64 has 64-bit indices "
+    text += "(default: by the suffix of PATH)"
     group.add_argument("--format", choices=FORMATS, metavar="NAME", help=text)
     return parser
 

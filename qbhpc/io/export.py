@@ -30,9 +30,9 @@ if TYPE_CHECKING:
     from qbhpc.systems.full import FullSystem
     from qbhpc.systems.qbsystem import QBSystem
 
-FORMATS = ("hdf5", "mat", "npz", "mtx", "petsc")
+FORMATS = ("hdf5", "mat", "npz", "mtx", "petsc", "petsc64")
 _BY_SUFFIX = {".h5": "hdf5", ".hdf5": "hdf5", ".mat": "mat", ".npz": "npz", ".petsc": "petsc", ".mtx": "mtx", "": "mtx"}
-_OWN_FILE = re.compile(r"([ABCDEH]|H_entries|N\d+|gramian_shift|format_version)\.(mtx|petsc)")
+_OWN_FILE = re.compile(r"([ABCDEH]|H_entries|N\d+|gramian_shift|constant_input|format_version)\.(mtx|petsc)")
 # Users have files of these names too, so they are qbhpc's only beside its terms.
 _OWN_FILE_OF_VERSION_2 = re.compile(r"([xuf]0|J|g|Cp|term\d+_\w+)\.(mtx|petsc)|terms\.txt")
 _LARGEST_MATLAB_VARIABLE = 2**31
@@ -47,7 +47,7 @@ def check_export_path(path: str | Path, format: str | None = None) -> str:
     check_choice("the format", format, FORMATS)
     if format == "hdf5":
         import_h5py(path)
-    if format not in ("mtx", "petsc") or not path.exists():
+    if format in ("hdf5", "mat", "npz") or not path.exists():
         check_writable(path)
         return format
     if not path.is_dir():
@@ -64,8 +64,11 @@ def save_system(system: "QBSystem", path: str | Path, *, format: str | None = No
     """Write a system that `load_system` reads back, in the user's ordering. Collective.
 
     format: "hdf5" (the parallel format), "mat", "npz", or a folder of "mtx" or "petsc" files. By default
-        the path's suffix decides, and a path without one is a folder of MatrixMarket files.
+        the path's suffix decides, and a path without one is a folder of MatrixMarket files. "petsc" has the
+        index width of the PETSc in use, and "petsc64" has 64 bits.
     """
+    from petsc4py import PETSc
+
     from qbhpc.io.parallel import write_parallel
     from qbhpc.runtime.collective import on_root
     from qbhpc.systems.qbsystem import as_given
@@ -87,10 +90,15 @@ def save_system(system: "QBSystem", path: str | Path, *, format: str | None = No
         }
         small: dict[str, Any] = {"D": full.D} if full.D.any() else {}
         small.update({"gramian_shift": np.array([[full.shift]])} if full.shift else {})
+        if full.source and "constant_input" in full.source:
+            small["constant_input"] = np.array([[float(full.source["constant_input"])]])
         small.update(
             {} if terms is None else {"format_version": np.array([[2.0]]), "u0": full.u0[:, None], "terms": terms}
         )
-        {"mat": _write_mat, "npz": _write_npz, "mtx": _write_mtx, "petsc": _write_petsc}[format](path, matrices, small)
+        if format.startswith("petsc"):
+            _write_petsc(path, matrices, small, 64 if format == "petsc64" else np.iinfo(PETSc.IntType).bits)
+        else:
+            {"mat": _write_mat, "npz": _write_npz, "mtx": _write_mtx}[format](path, matrices, small)
 
     write_on_root(full.comm, local, write)
 
@@ -175,16 +183,16 @@ def _write_mtx(path: Path, matrices: dict[str, _Matrix], small: dict[str, Any]) 
             write_matrix_market(folder / f"{name}.mtx", coo.shape, coo.nnz, [(coo.row, coo.col, coo.data)])
 
 
-def _write_petsc(path: Path, matrices: dict[str, _Matrix], small: dict[str, Any]) -> None:
+def _write_petsc(path: Path, matrices: dict[str, _Matrix], small: dict[str, Any], bits: int) -> None:
     with _new_folder(path) as folder:
         for name, matrix in matrices.items():
             if name == "H":
-                write_petsc_table(folder / "H_entries.petsc", (matrix.entries, 4), _entry_list(matrix))
+                write_petsc_table(folder / "H_entries.petsc", bits, (matrix.entries, 4), _entry_list(matrix))
             else:
                 lengths, columns, values = (matrix.arrays[key] for key in ("lengths", "col", "data"))
-                write_petsc(folder / f"{name}.petsc", matrix.shape, matrix.entries, lengths, columns, values)
+                write_petsc(folder / f"{name}.petsc", bits, matrix.shape, matrix.entries, lengths, columns, values)
         for name, array in _without_terms(folder, {"format_version": np.array([[1]]), **small}).items():
-            write_petsc_table(folder / f"{name}.petsc", array.shape, [array])
+            write_petsc_table(folder / f"{name}.petsc", bits, array.shape, [array])
 
 
 def _without_terms(folder: Path, small: dict[str, Any]) -> dict[str, Array]:

@@ -5,6 +5,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from qbhpc.io import hessians
 from qbhpc.io.mapping import ONES, ONLY_MAPPED, Summand
 from qbhpc.io.reading import MOST_INPUTS, MOST_STATES
 from qbhpc.io.sources import Source
@@ -14,7 +15,7 @@ from qbhpc.systems.conversion import array_entries, real_values
 
 
 def read_part(source: Source, role: str, terms: list[Summand], n: int | None) -> dict[str, Entries]:
-    """The matrices that one role gives: none if it is empty, and several for N. `n` is None for A."""
+    """The matrices that one role gives: none if it is empty, and several for N. `n` is None for the leading role."""
     summands: dict[str, list[Entries]] = {}
     for term in terms:
         for name, entries in _Variable(source, role, term).matrices(n).items():
@@ -42,32 +43,41 @@ class _Variable:
     def __init__(self, source: Source, role: str, term: Summand) -> None:
         self.source, self.role, self.term = source, role, term
         self.label = role if term.variable == role else f"{role} (the variable {term.variable})"
-        self.required = role in ("A", "B", "C", *ONLY_MAPPED)
+        self.required = role in ("A", "B", "C", "mass", "stiffness", "C_velocity", *ONLY_MAPPED)
 
     def matrices(self, n: int | None) -> dict[str, Entries]:
         value = np.ones((1, 1)) if self.term.variable == ONES else self.source.variables[self.term.variable]()
         if n is not None and self.role == "N" and (isinstance(value, list) or getattr(value, "ndim", 0) == 3):
             return self._several(value if isinstance(value, list) else self._slices(value, n), n)
+        if n is not None and self.role[0] == "H" and getattr(value, "ndim", 0) == 3:
+            return {"H": self._tensor(value, n)}
         entries = self._entries(value)
         if self.role == "x0" and entries.shape == (1, 1):
             return {"x0": entries}
-        # MATLAB users write [] or 0 for a term that is absent.
-        zero = entries.shape == (1, 1) and not entries.values.any() and self.role != "E"
-        if not self.required and (0 in entries.shape or zero):
+        if not self.required and self._is_absent(entries):
             return {}
         if n is None:
             if entries.shape[0] != entries.shape[1] or not 0 < entries.shape[0] <= MOST_STATES:
                 self._refuse(entries.shape, "square and not empty")
-            return {"A": entries}
+            return {self.role: entries}
         if self.role in ("J", "g", "Cp"):
             return {self.role: self._of_constraint(entries, n)}
-        if self.role in ("H", "H_entries"):
+        if self.role[0] == "H":
             return {"H": self._hessian(entries, n)}
         if self.role == "N":
             return self._block_row(entries, n)
-        if self.role in ("B", "C", *ONLY_MAPPED):
+        if self.role in ("B", "C", "C_velocity", *ONLY_MAPPED):
             return {self.role: self._tall(entries, n)}
         return {self.role: entries if self.role == "D" else self._square(entries, n)}
+
+    def _is_absent(self, entries: Entries) -> bool:
+        """MATLAB users write [] or 0 for a term that is absent."""
+        return 0 in entries.shape or (entries.shape == (1, 1) and not entries.values.any() and self.role != "E")
+
+    def _transposing(self) -> str:
+        hint = f". If it is stored transposed, add --map {self.role}={self.term.variable}.T"
+        others = ". Fortran, Julia and MATLAB transpose every matrix of an HDF5 file: then add A=A.T and so on too"
+        return hint + others * (self.source.form == "hdf5")
 
     def _refuse(self, shape: tuple[int, ...], expected: str) -> NoReturn:
         raise InputError(f"{self.label} is {shape_text(shape)}, but must be {expected}.{self._remedy()}")
@@ -84,19 +94,21 @@ class _Variable:
 
     def _square(self, entries: Entries, n: int) -> Entries:
         if entries.shape != (n, n):
-            self._refuse(entries.shape, f"{n} × {n}, as A is")
+            self._refuse(
+                entries.shape, f"{n} × {n}, as {'the stiffness' if self.role in ('mass', 'damping') else 'A'} is"
+            )
         return entries
 
     def _tall(self, entries: Entries, n: int) -> Entries:
         """C is returned as Cᵀ."""
-        shape, wide = entries.shape, self.role == "C"
+        shape, wide = entries.shape, self.role[0] == "C"
         entries = entries.transposed() if wide else entries
         if entries.shape == (1, n):
             return entries.transposed()
         if self.role in ONLY_MAPPED and entries.shape != (n, 1):
             self._refuse(shape, f"a vector of length {n}")
         if entries.shape[0] != n or entries.shape[1] == 0:
-            hint = f". If it is stored transposed, add --map {self.role}={self.term.variable}.T" * (n in shape)
+            hint = self._transposing() * (n in shape)
             self._refuse(shape, (f"p × {n}" if wide else f"{n} × m") + f", as A is {n} × {n}" + hint * (0 not in shape))
         if entries.shape[1] > MOST_INPUTS:
             self._refuse(shape, f"within the limit of {MOST_INPUTS:,} {'outputs' if wide else 'inputs'}")
@@ -105,21 +117,58 @@ class _Variable:
     def _of_constraint(self, entries: Entries, n: int) -> Entries:
         """The system checks their shapes against each other."""
         if self.role == "J" and entries.shape[1] != n:
-            hint = f". If it is stored transposed, add --map J={self.term.variable}.T" * (entries.shape[0] == n)
+            hint = self._transposing() * (entries.shape[0] == n)
             self._refuse(entries.shape, f"q × {n}, as A is {n} × {n}{hint}")
         if entries.shape[0] > (MOST_INPUTS if self.role == "Cp" else 2 * n):
             self._refuse(entries.shape, "of fewer rows")
         return entries
 
+    def _tensor(self, array: Any, n: int) -> Entries:
+        if array.shape != (n, n, n) or self.role not in ("H", "H_first", "H_last"):
+            self._refuse(array.shape, f"a matrix, or as H_first or H_last {n} × {n} × {n}")
+        tensor = real_values(self.label, array)
+        tensor = tensor.T if self.term.transposed != (self.role == "H_last") else tensor
+        if self.role == "H" and not hessians.has_one_reading(tensor):
+            name = self.term.variable
+            choice = f"Say which with --map H_first={name} or --map H_last={name}."
+            if not hessians.is_symmetrised(tensor):
+                raise InputError(
+                    f"{self.label} has 3 dimensions, so its first or its last index could be the equation. {choice}"
+                )
+            self.source.warnings.append(
+                f"{name} is symmetric in two of its indices, so the other one is taken for the equation. That could "
+                f"be a coincidence, and either its first or its last index could be meant. {choice}"
+            )
+        return hessians.from_tensor(tensor)
+
+    def _triangle(self, entries: Entries, n: int) -> Entries:
+        lower, upper = (hessians.from_triangle(entries, upper) for upper in (False, True))
+        if self.role == "H" and (lower.columns != upper.columns).any():
+            raise InputError(
+                f"{self.label} is {shape_text(entries.shape)} and not {n} × {n * n}, so it has each product once, in "
+                f"one of two orders. For x1², x1 x2, x2², x1 x3, … add --map H_lower={self.term.variable}, and for "
+                f"x1², x1 x2, x1 x3, …, x2², … add --map H_upper={self.term.variable}."
+            )
+        return upper if self.role == "H_upper" else lower
+
     def _hessian(self, entries: Entries, n: int) -> Entries:
         if self.role == "H" and entries.shape == (n, n * n):
             return entries
+        triangle = (n, n * (n + 1) // 2)
+        if self.role in ("H", "H_lower", "H_upper") and entries.shape == triangle:
+            return self._triangle(entries, n)
+        if self.role not in ("H", "H_entries"):
+            self._refuse(entries.shape, shape_text(triangle if self.role in ("H_lower", "H_upper") else (n, n, n)))
+        return self._listed(entries, n)
+
+    def _listed(self, entries: Entries, n: int) -> Entries:
         if entries.shape == (4, 1):
             entries = entries.transposed()
         # The value of an entry is not zero, so a sparse list cannot be much longer than what it stores.
         if entries.shape[1] != 4 or entries.shape[0] > len(entries.values) + 100_000:
             whole = f"n × n², which is {n} × {n * n}, or " * (self.role == "H")
-            self._refuse(entries.shape, whole + "a list of entries with the 4 columns row, i, j and value")
+            hint = self._transposing() * (entries.shape[0] in (4, n * n))
+            self._refuse(entries.shape, f"{whole}a list of entries with the 4 columns row, i, j and value{hint}")
         table = np.bincount(4 * entries.rows + entries.columns, entries.values, 4 * entries.shape[0]).reshape(-1, 4)
         first = 0 if self.source.form in ("npz", "hdf5") else 1
         indices = table[:, :3]
@@ -153,7 +202,7 @@ class _Variable:
 
     def _several(self, values: list[Any], n: int) -> dict[str, Entries]:
         matrices = {f"N{k}": self._entries(value) for k, value in enumerate(values, 1)}
-        return {name: self._square(entries, n) for name, entries in matrices.items() if 0 not in entries.shape}
+        return {name: self._square(entries, n) for name, entries in matrices.items() if not self._is_absent(entries)}
 
     def _block_row(self, entries: Entries, n: int) -> dict[str, Entries]:
         blocks, rest = divmod(entries.shape[1], n)

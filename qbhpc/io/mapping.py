@@ -9,10 +9,14 @@ from typing import NamedTuple
 
 from qbhpc.runtime.errors import InputError
 
-_ROLE = re.compile(r"([ABCDEHN]|H_entries|constant|x0|J|g|Cp)|N_?([1-9][0-9]{0,4})", re.IGNORECASE | re.ASCII)
 _LONGEST = 500
 # Parts that a variable does not become by its name alone.
 ONLY_MAPPED = ("constant", "x0", "J", "g", "Cp")
+SECOND_ORDER = ("mass", "damping", "stiffness", "C_velocity")
+# H under a name that says its layout.
+_HESSIANS = ("H_entries", "H_first", "H_last", "H_lower", "H_upper")
+_ROLES = {role.lower(): role for role in (*"ABCDEHN", *_HESSIANS, *ONLY_MAPPED, *SECOND_ORDER)}
+_NUMBERED = re.compile(r"[Nn]_?([1-9][0-9]{0,4})")
 # The variable of x0=1, which gives every state that number.
 ONES = ""
 
@@ -23,12 +27,24 @@ class Summand(NamedTuple):
     transposed: bool = False
 
 
+# The summands of each part of a system, by its role.
+Parts = dict[str, list[Summand]]
+
+
 def role_of(name: str) -> str | None:
     """The part of a system that a name stands for, in its usual spelling."""
-    match = _ROLE.fullmatch(name)
-    if match is None:
-        return None
-    return f"N{match[2]}" if match[2] else name.lower() if name.lower() in ONLY_MAPPED else name.capitalize()
+    match = _NUMBERED.fullmatch(name)
+    return f"N{match[1]}" if match else _ROLES.get(name.lower())
+
+
+def leading_role(parts: Parts) -> str:
+    """The part that gives the size: A, or the stiffness of a second-order system."""
+    return "stiffness" if any(parts.get(role) for role in SECOND_ORDER) else "A"
+
+
+def short_name(variable: str) -> str:
+    """Without the struct that holds it."""
+    return variable.rpartition(".")[2]
 
 
 def split_assignments(words: Iterable[str]) -> dict[str, str]:
@@ -44,17 +60,18 @@ def split_assignments(words: Iterable[str]) -> dict[str, str]:
     return mapping
 
 
-def parse_mapping(mapping: Mapping[str, str] | None) -> dict[str, list[Summand]]:
+def parse_mapping(mapping: Mapping[str, str] | None) -> Parts:
     """The terms of each part. A part with none is to be left out."""
     if not isinstance(mapping, Mapping | None):
         raise InputError(f"the mapping must be a dictionary such as {{'E': 'M'}}, not {mapping!r}.")
-    parsed: dict[str, list[Summand]] = {}
+    parsed: Parts = {}
     for name, expression in (mapping or {}).items():
         role = role_of(str(name))
         if role is None:
             raise InputError(
                 f"cannot map {name!r}: the parts of a system are A, B, C, D, E, H, H_entries, N, N1, N2, …, x0, "
-                "constant, J, g and Cp. The part comes first and the file's variable second, as in E=M or constant=K."
+                f"constant, J, g and Cp, and of a second-order one {', '.join(SECOND_ORDER)}. "
+                "The part comes first and the file's variable second, as in E=M or constant=K."
             )
         if role in parsed:
             raise InputError(f"{role} is mapped twice.")
@@ -124,7 +141,7 @@ def describe(terms: list[Summand]) -> str:
     return "".join(words).removeprefix("+")
 
 
-def uniform_x0(parts: dict[str, list[Summand]], refusal: str) -> float | None:
+def uniform_x0(parts: Parts, refusal: str) -> float | None:
     """The number in x0=NUMBER, which is all that can be mapped where there are no variables. None if nothing is."""
     if not parts:
         return None

@@ -144,16 +144,22 @@ def _coordinate(header: _Header, indices: Array, values: Array) -> Any:
             f"entry {outside[0] + 1} is at {tuple(indices[outside[0]].tolist())}, outside the size "
             f"{header.shape[0]} × {header.shape[1]}. MatrixMarket counts from 1."
         )
-    if header.symmetry != "general":
-        if (rows < columns).any() and (rows > columns).any():
-            raise Unreadable(
-                f"it is marked {header.symmetry} but has entries on both sides of the diagonal, which could count "
-                "twice. Store one triangle, or mark it general."
-            )
-        off = rows != columns
-        rows, columns = np.append(rows, columns[off]), np.append(columns, rows[off])
-        values = np.append(values, _mirrored(header.symmetry, values[off]))
-    return sparse_matrix(header.shape, rows, columns, values)
+    return with_other_triangle(sparse_matrix(header.shape, rows, columns, values), header.symmetry)
+
+
+def with_other_triangle(matrix: Any, symmetry: str) -> Any:
+    """A whole COO matrix from what a file stores of it."""
+    if symmetry == "general":
+        return matrix
+    rows, columns, values = matrix.row, matrix.col, matrix.data
+    if (rows < columns).any() and (rows > columns).any():
+        raise Unreadable(
+            f"it is marked {symmetry} but has entries on both sides of the diagonal, which could count "
+            "twice. Store one triangle, or mark it general."
+        )
+    off = rows != columns
+    rows, columns = np.append(rows, columns[off]), np.append(columns, rows[off])
+    return sparse_matrix(matrix.shape, rows, columns, np.append(values, _mirrored(symmetry, values[off])))
 
 
 def _array(header: _Header, values: Array) -> Array:

@@ -20,8 +20,9 @@ from qbhpc.io.reading import (
     require,
     sparse_matrix,
 )
+from qbhpc.runtime.arrays import Array
 
-_SPARSE_PARTS = ("data", "shape", "format", "row", "col", "indices", "indptr", "_is_array")
+_SPARSE_PARTS = ("data", "shape", "format", "row", "col", "indices", "indptr", "offsets", "_is_array")
 
 
 def read_npy(path: Path) -> Any:
@@ -55,7 +56,7 @@ def npz_variables(path: Path) -> Variables:
         raise Unreadable("it is a zip archive without NumPy arrays. Unpack it and name the folder.")
     variables = {name: lazily(path, _read_member, path, name) for name in names}
     for prefix in [name[:-4] for name in names if name == "data" or name.endswith("_data")]:
-        if {prefix + "indptr", prefix + "row"} & set(names) and prefix[:-1] not in names:
+        if {prefix + "indptr", prefix + "row", prefix + "offsets"} & set(names) and prefix[:-1] not in names:
             parts = {part: variables.pop(prefix + part) for part in _SPARSE_PARTS if prefix + part in variables}
             variables[prefix[:-1] or path.stem] = lazily(path, _read_sparse, prefix, parts)
     return variables
@@ -68,7 +69,8 @@ def _read_member(path: Path, name: str) -> Any:
 
 
 def _read_sparse(prefix: str, parts: Variables) -> Any:
-    needed = ("shape", "row", "col", "data") if "row" in parts else ("shape", "indptr", "indices", "data", "format")
+    indices = ("row", "col") if "row" in parts else ("offsets",) if "offsets" in parts else ("indptr", "indices")
+    needed = ("shape", *indices, "data", *["format"] * ("indptr" in indices))
     missing = [prefix + part for part in needed if part not in parts]
     if missing:
         hint = f" {prefix}format says whether it is 'csr' or 'csc'." if prefix + "format" in missing else ""
@@ -76,10 +78,33 @@ def _read_sparse(prefix: str, parts: Variables) -> Any:
     arrays = [parts[part]() for part in needed]
     if "row" in parts:
         return sparse_matrix(*arrays)
+    if "offsets" in parts:
+        return _from_diagonals(*arrays)
     form = arrays.pop()
+    if form == "bsr":
+        return _from_blocks(*arrays)
     if form not in ("csr", "csc"):
         raise Unreadable(f"{prefix}format is {form!r}. Save the matrix as csr, csc or coo.")
     return compressed_matrix(*arrays, by_rows=form == "csr")
+
+
+def _from_diagonals(shape: Array, offsets: Array, diagonals: Array) -> Any:
+    """SciPy's DIA form, which pads each diagonal and stores each entry under its column."""
+    require(diagonals.ndim == 2 and offsets.shape == diagonals.shape[:1], "diagonals and offsets differ in number")
+    k, columns = np.nonzero(diagonals[:, : shape[1]])
+    rows = columns - offsets[k]
+    inside = (rows >= 0) & (rows < shape[0])
+    return sparse_matrix(shape, rows[inside], columns[inside], diagonals[k, columns][inside])
+
+
+def _from_blocks(shape: Array, starts: Array, indices: Array, blocks: Array) -> Any:
+    """SciPy's BSR form."""
+    require(blocks.ndim == 3 and all(blocks.shape[1:]), "a sparse matrix's blocks are not matrices")
+    count, height, width = blocks.shape
+    places = compressed_matrix(shape // (height, width), starts, indices, np.arange(count), by_rows=True)
+    k, i, j = np.nonzero(blocks[: places.nnz])
+    rows, columns = places.row.astype(np.int64)[k] * height + i, places.col.astype(np.int64)[k] * width + j
+    return sparse_matrix(shape, rows, columns, blocks[k, i, j])
 
 
 def write_npz(path: Path, arrays: dict[str, Any]) -> None:

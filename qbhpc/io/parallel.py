@@ -1,5 +1,6 @@
 """The parallel format: one HDF5 file of matrices stored by rows, from which each rank reads only its own."""
 
+import zlib
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from mpi4py import MPI
 from qbhpc.io.hdf5 import SIGNATURE, check_stored, member, open_hdf5, text_attribute
 from qbhpc.io.pieces import Pieces
 from qbhpc.io.reading import MOST_INPUTS, check_shape, check_version, reading, require
-from qbhpc.io.stored_terms import parse_records
+from qbhpc.io.stored_terms import constant_input, parse_records
 from qbhpc.linalg.entries import Entries
 from qbhpc.linalg.layout import RowLayout
 from qbhpc.runtime.collective import collectively
@@ -42,7 +43,7 @@ def read_parallel(path: Path, comm: MPI.Comm) -> FullSystem:
         require(0 < inputs <= MOST_INPUTS and 0 < outputs <= MOST_INPUTS, "it claims too many inputs or outputs")
         names = text_attribute(file, "matrices").split()
         widths = {"A": n, "E": n, "H": n * n, "B": inputs, "Ct": outputs, **{f"N{k + 1}": n for k in range(inputs)}}
-        records, operands = parse_records(_dataset(file, "terms", (), "S")[()].decode()) if version > 1 else ([], [])
+        records, operands = parse_records(_terms(file)) if version > 1 else ([], [])
         shapes = {name: (n, width) for name, width in {**widths, "x0": 1, "f0": 1}.items()}
         constraint = [name for name in ("J", "g", "Cp") if name in names and version > 1]
         shapes.update({name: _shape(member(file, name)) for name in (*operands, *constraint)})
@@ -57,9 +58,18 @@ def read_parallel(path: Path, comm: MPI.Comm) -> FullSystem:
         parts = {name: _read_rows(member(file, name), comm, *shapes[name]) for name in names}
         u0 = _dataset(file, "u0", (inputs,), "f")[()] if version > 1 else None
         D, shift = _dataset(file, "D", (outputs, inputs), "f")[()], float(file.attrs["gramian_shift"])
+        held = file.attrs.get("constant_input")
     progress(f"{path}: each rank read its rows of {', '.join(names)}")
+    source = {"file": str(path), **constant_input(path, held, inputs)}
     system = from_parts(parts, records, comm, D=D, u0=u0, name=path.stem, shift=shift)
-    return replace(system, source={"file": str(path)})
+    return replace(system, source=source)
+
+
+def _terms(file: Any) -> str:
+    """HDF5 has no checksum for a scalar dataset, so an attribute holds one. Files of early releases lack it."""
+    text = bytes(_dataset(file, "terms", (), "S")[()])
+    require(file.attrs.get("terms_crc32", zlib.crc32(text)) == zlib.crc32(text), "its terms fail their checksum")
+    return text.decode()
 
 
 def _dataset(group: Any, name: str, shape: tuple[int, ...], kind: str) -> Any:
@@ -100,11 +110,14 @@ def write_parallel(
         )
         file.attrs.update(states=system.n, inputs=system.inputs, outputs=system.outputs)
         file.attrs["matrices"] = np.bytes_(" ".join(shapes))
+        if system.source and "constant_input" in system.source:
+            file.attrs["constant_input"] = system.source["constant_input"]
         file.create_dataset("D", data=system.D, fletcher32=True)
         for name, pieces in arrays.items():
             options = {"chunks": (min(_CHUNK, pieces.shape[0]),), "fletcher32": True} if pieces.shape[0] else {}
             pieces.copy_to(file.create_dataset(name, pieces.shape, pieces.dtype, **options))
         if terms is not None:
-            file.update(terms=np.bytes_(terms), u0=system.u0)
+            file["terms"], file.attrs["terms_crc32"] = np.bytes_(terms), zlib.crc32(terms.encode())
+            file.create_dataset("u0", data=system.u0, fletcher32=True)
             for name, shape in shapes.items():
                 file[name].attrs["shape"] = shape

@@ -11,6 +11,7 @@ from qbhpc.runtime.arrays import Array
 
 _VEC, _MAT, _IS = 1211214, 1211216, 1211218
 _DENSE = -1
+_ROWS_AT_ONCE = 1 << 16
 
 
 def index_type(start: bytes) -> str | None:
@@ -65,17 +66,18 @@ def _read_object(path: Path, start: int, shape: list[int], parts: list[tuple[Any
     return compressed_matrix(shape, np.append(0, np.cumsum(lengths)), columns, values, by_rows=True)
 
 
-def write_petsc(path: Path, shape: tuple[int, ...], entries: int, *parts: Iterable[Array]) -> None:
-    """A sparse Mat from the pieces of its row lengths, columns and values. Indices have 32 bits where they fit."""
-    integer = ">i4" if entries < 2**31 else ">i8"
+def write_petsc(path: Path, bits: int, shape: tuple[int, ...], entries: int, *parts: Iterable[Array]) -> None:
+    """A sparse Mat from the pieces of its row lengths, columns and values. Indices have `bits` where they fit."""
+    integer = ">i4" if bits == 32 and entries < 2**31 else ">i8"
     with open(path, "wb") as file:
         file.write(np.array([_MAT, *shape, entries], integer).tobytes())
         for pieces, dtype in zip(parts, (integer, integer, ">f8"), strict=True):
             file.writelines(piece.astype(dtype).tobytes() for piece in pieces)
 
 
-def write_petsc_table(path: Path, shape: tuple[int, ...], pieces: Iterable[Array]) -> None:
-    """A dense Mat from pieces of its rows."""
-    with open(path, "wb") as file:
-        file.write(np.array([_MAT, *shape, _DENSE], ">i4" if shape[0] < 2**31 else ">i8").tobytes())
-        file.writelines(piece.astype(">f8").tobytes() for piece in pieces)
+def write_petsc_table(path: Path, bits: int, shape: tuple[int, ...], pieces: Iterable[Array]) -> None:
+    """A full matrix from pieces of its rows. It is stored as sparse, since only a dense Mat loads the dense form."""
+    rows, width = shape
+    counts = [min(_ROWS_AT_ONCE, rows - start) for start in range(0, rows, _ROWS_AT_ONCE)]
+    lengths, columns = (np.full(k, width) for k in counts), (np.tile(np.arange(width), k) for k in counts)
+    write_petsc(path, bits, shape, rows * width, lengths, columns, pieces)

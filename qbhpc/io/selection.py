@@ -4,29 +4,20 @@ import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
-from qbhpc.io.mapping import ONLY_MAPPED, Summand, describe, role_of
+from qbhpc.io.doubts import ignored_warnings, transposition_warnings
+from qbhpc.io.mapping import ONLY_MAPPED, SECOND_ORDER, Parts, Summand, describe, leading_role, role_of, short_name
 from qbhpc.io.sources import Source
 from qbhpc.runtime.errors import InputError
 from qbhpc.terms.term import Term, check_names, missing_names
 
-_BOOKKEEPING = ("format_version", "provenance", "singular_values", "gramian_shift")
-_SAMPLE_TIMES = ("Ts", "ts", "dt", "sampling_time")
-_LOOKALIKES = {
-    "J": "a constraint such as incompressibility. The constraint {name} is not enforced, so the system reduced is "
-    "the unconstrained one. To enforce it, add --map J={name}",
-    "M": "a mass matrix. If it is, add --map E={name}",
-    "K": "a constant term or a stiffness matrix. If it is a constant term, add --term {name}, or --map constant={name}",
-    "f|F|fv|constant": "a constant term. If it is, add --term {name}, or --map constant={name}",
-    "[xX]_?0": "an initial state. The system is reduced for x(0) = 0. To start from {name}, add --map x0={name}",
-    r"F|G|L\d*|[A-EHN]_?\d+|[EHN]_\w+": "part of the model. If it is, name it with --map or in a --term",
-}
+_BOOKKEEPING = ("format_version", "provenance", "singular_values", "gramian_shift", "constant_input")
 
 
 @dataclass(frozen=True)
 class Selection:
     """`parts` holds the terms of A, B, … by role, and `operands` the variable for each name in a formula."""
 
-    parts: dict[str, list[Summand]]
+    parts: Parts
     operands: dict[str, str]
     ignored: list[str]
     warnings: list[str]
@@ -42,11 +33,7 @@ def _listed(names: Iterable[str]) -> str:
     return ", ".join(names[:40]) + (f" and {len(names) - 40} more" if len(names) > 40 else "")
 
 
-def _short(name: str) -> str:
-    return name.rpartition(".")[2]
-
-
-def select(source: Source, mapping: dict[str, list[Summand]], terms: Sequence[Term], own: Collection[str]) -> Selection:
+def select(source: Source, mapping: Parts, terms: Sequence[Term], own: Collection[str]) -> Selection:
     """`own` names the variables that are read elsewhere."""
     scope = _scope(source, mapping)
     visible = {
@@ -60,51 +47,100 @@ def select(source: Source, mapping: dict[str, list[Summand]], terms: Sequence[Te
         role: [term._replace(variable=term.variable and _find(source, scope, term.variable)) for term in summands]
         for role, summands in mapping.items()
     }
-    # After N1=N or E=D, the variable has its part and does not also play the one of its name.
-    renamed = {summands[0].variable for summands in parts.values() if len(summands) == 1}
-    candidates: dict[str, list[str]] = {}
-    for name in source.variables:
-        role = role_of(name.removeprefix(scope)) if name.startswith(scope) else None
-        if role and role not in ONLY_MAPPED and role not in parts and (role in "ABC" or name not in renamed):
-            candidates.setdefault(role, []).append(name)
-    for role in sorted(candidates):
-        names = [name for name in candidates[role] if not _is_parameter(source, role, name, candidates[role], parts)]
-        if len(names) > 1:
-            raise InputError(f"{source.path} has {' and '.join(names)}. Say which is {role}: --map {role}={names[0]}")
-        if names and role[0] in "DHN" and names[0] in operands.values():
-            raise InputError(
-                f"{names[0]} is used in a term, but by its name it is also the system's {role}. "
-                f"Add --map {role}=none if it is not, or --map {role}={names[0]} if it is."
-            )
-        if names:
-            parts[role] = [Summand(names[0])]
-    dropped = {role for role, summands in parts.items() if not summands}
+    roles = {name: role for name in source.variables if (role := _role_by_name(name, scope))}
+    dropped, warnings = _left_out(source, mapping, roles, scope)
+    parts |= {role: [] for role in dropped}
+    parts |= _unmapped_parts(source, parts, roles, operands.values())
     parts = {role: parts[role] for role in sorted(parts, key=lambda role: (role[0], len(role), role)) if parts[role]}
     used = {term.variable for summands in parts.values() for term in summands} | set(own)
     # A term that names x0 does not make the system start there.
-    used |= {name for name in operands.values() if role_of(_short(name)) != "x0"}
+    used |= {name for name in operands.values() if role_of(short_name(name)) != "x0"}
     ignored = [name for name in source.variables if name not in used and name not in _BOOKKEEPING]
+    if leading_role(parts) != "A":
+        _check_second_order(source, parts, mapping, terms)
     _check_complete(source, parts, ignored)
-    # The members of other structs belong to other things.
-    near = [name for name in ignored if "." not in name.removeprefix(scope) and role_of(_short(name)) not in dropped]
-    _check_numbering(source, parts, near, mapping)
-    lower_case = _short(parts["A"][0].variable).islower()
-    warnings = [text for name in near if (text := _warning(source, name, parts, lower_case))]
-    return Selection(parts, operands, ignored, warnings + _transposition_warning(source, parts))
+    unexplained = [name for name in ignored if role_of(short_name(name)) not in dropped]
+    _check_numbering(source, parts, [name for name in unexplained if "." not in name.removeprefix(scope)], mapping)
+    warnings += ignored_warnings(source, unexplained, scope, parts) + transposition_warnings(source, parts)
+    return Selection(parts, operands, ignored, warnings)
 
 
-def _scope(source: Source, mapping: dict[str, list[Summand]]) -> str:
+def _role_by_name(name: str, scope: str) -> str | None:
+    role = role_of(name.removeprefix(scope)) if name.startswith(scope) else None
+    return None if role in (*ONLY_MAPPED, *SECOND_ORDER) else role
+
+
+def _left_out(source: Source, mapping: Parts, roles: dict[str, str], scope: str) -> tuple[set[str], list[str]]:
+    """The roles that PART=none removes, and warnings where that may not be what was meant.
+
+    H and N stand for H_entries, N1 and so on too, unless there is a variable of that very name to be rid of.
+    """
+    names = [name for name in source.variables if "." not in name.removeprefix(scope)]
+    dropped, warnings = {role for role, summands in mapping.items() if not summands}, []
+    for role in sorted(dropped):
+        named = [
+            name for name in names if role_of(short_name(name)) == role or (role == "N" and _is_zeroth(source, name))
+        ]
+        # A number such as the size n is not taken for a part in any case.
+        obstacles = [name for name in named if not (short_name(name).islower() and source.is_scalar(name))]
+        kin = sorted({other for other in roles.values() if other[0] == role and other not in mapping})
+        if kin and obstacles:
+            warnings.append(
+                f"{kin[0]} is still used, as --map {role}=none leaves out only {obstacles[0]}. "
+                f"Add {kin[0]}=none to leave it out, or {kin[0]}={kin[0]} to keep it."
+            )
+        elif kin:
+            dropped.update(kin)
+        elif not named and role not in SECOND_ORDER:
+            warnings.append(f"--map {role}=none leaves nothing out, as {source.path} has {_listed(names)}.")
+    return dropped, warnings
+
+
+def _unmapped_parts(source: Source, parts: Parts, roles: dict[str, str], operands: Collection[str]) -> Parts:
+    """Those that variables are by their names alone."""
+    # After N1=N, E=D or damping=C, the variable has its part and does not also play the one of its name.
+    renamed = {summands[0].variable for summands in parts.values() if len(summands) == 1}
+    taken = {term.variable for role in SECOND_ORDER for term in parts.get(role, [])}
+    uses = {term.variable: f"the sum for {role}" for role, summands in parts.items() for term in summands}
+    uses |= dict.fromkeys(operands, "a term")
+    candidates: dict[str, list[str]] = {}
+    for name, role in roles.items():
+        if role not in parts and name not in taken and (role in "ABC" or name not in renamed):
+            candidates.setdefault(role, []).append(name)
+    found: Parts = {}
+    for role, rivals in sorted(candidates.items()):
+        names = [name for name in rivals if not _is_parameter(source, role, name, rivals, parts | found)]
+        if len(names) > 1:
+            raise InputError(f"{source.path} has {' and '.join(names)}. Say which is {role}: --map {role}={names[0]}")
+        if names and role[0] in "DHN" and names[0] in uses:
+            raise InputError(
+                f"{names[0]} is used in {uses[names[0]]}, but by its name it is also the system's {role}. "
+                f"Add --map {role}=none if it is not, or --map {role}={names[0]} if it is."
+            )
+        if names:
+            found[role] = [Summand(names[0])]
+    return found
+
+
+def _scope(source: Source, mapping: Parts) -> str:
     """The prefix of the struct that holds the system, or nothing for the top level."""
-    wanted = mapping["A"][0].variable if mapping.get("A") else "A"
+    role = leading_role(mapping)
+    wanted = mapping[role][0].variable if mapping.get(role) else "A"
     if "." in wanted:
-        return wanted.removesuffix(_short(wanted))
-    scopes = sorted({name[: -len(wanted)] for name in source.variables if _short(name).upper() == wanted.upper()})
+        return wanted.removesuffix(short_name(wanted))
+    names = [name for name in source.variables if short_name(name).upper() == wanted.upper()]
+    if len(names) > 1:
+        # A number called a is a parameter.
+        names = [name for name in names if not (short_name(name).islower() and source.is_scalar(name))] or names
+    scopes = sorted({name.removesuffix(short_name(name)) for name in names})
     if len(scopes) > 1 and "" not in scopes:
-        names = _listed(scope[:-1] for scope in scopes)
-        raise InputError(f"{source.path} holds several systems: {names}. Choose one: --map A={scopes[0]}{wanted}")
+        structs = _listed(scope[:-1] for scope in scopes)
+        raise InputError(
+            f"{source.path} holds several systems: {structs}. Choose one: --map {role}={scopes[0]}{wanted}"
+        )
     # With A under another name, it is the struct that holds everything, if one does.
-    structs = {name.removesuffix(_short(name)) for name in source.variables}
-    return scopes[0] if scopes else structs.pop() if len(structs) == 1 else ""
+    prefixes = {name.removesuffix(short_name(name)) for name in source.variables}
+    return scopes[0] if scopes else prefixes.pop() if len(prefixes) == 1 else ""
 
 
 def _find(source: Source, scope: str, name: str) -> str:
@@ -117,34 +153,57 @@ def _find(source: Source, scope: str, name: str) -> str:
     return similar[0]
 
 
-def _shape(source: Source, name: str) -> tuple[int, ...] | None:
-    return getattr(source.variables[name](), "shape", None)
-
-
-def _is_scalar(source: Source, name: str) -> bool:
-    shape = _shape(source, name)
-    return shape is not None and all(size == 1 for size in shape)
-
-
-def _is_parameter(source: Source, role: str, name: str, rivals: list[str], parts: dict[str, list[Summand]]) -> bool:
+def _is_parameter(source: Source, role: str, name: str, rivals: list[str], parts: Parts) -> bool:
     """Whether this is a number such as the size n or the mesh width h, and not a matrix in lower case."""
-    if not _short(name).islower() or (role in "ABC" and len(rivals) == 1) or not _is_scalar(source, name):
+    if not short_name(name).islower() or (role in "ABC" and len(rivals) == 1) or not source.is_scalar(name):
         return False
     if len(rivals) > 1:
         return True
     if role == "D":
-        return not any(_short(term.variable).islower() for part in "ABC" for term in parts.get(part, []))
-    return not (parts.get("A") and _is_scalar(source, parts["A"][0].variable))
+        return not any(short_name(term.variable).islower() for part in "ABC" for term in parts.get(part, []))
+    return not (parts.get("A") and source.is_scalar(parts["A"][0].variable))
 
 
-def _check_complete(source: Source, parts: dict[str, list[Summand]], ignored: list[str]) -> None:
-    missing = [role for role in "ABC" if role not in parts and not (role == "C" and "Cp" in parts)]
+def _check_second_order(source: Source, parts: Parts, mapping: Parts, terms: Sequence[Term]) -> None:
+    form = "a second-order system M q'' + D q' + K q = B u"
+    if "mass" not in parts or "stiffness" not in parts:
+        raise InputError(f"{form} needs both its mass and its stiffness, as in --map mass=M stiffness=K.")
+    square = source.shape(parts["stiffness"][0].variable)
+    for role in ("D", "E") if "damping" not in parts else ():
+        if role in parts and role not in mapping and source.shape(name := parts[role][0].variable) == square:
+            raise InputError(
+                f"{name} may be the damping of {form}. If it is, add --map damping={name}. "
+                + f"If it is the feedthrough, add D={name}. " * (role == "D")
+                + f"To leave it out, add {role}=none."
+            )
+    others = [role for role in parts if role not in (*SECOND_ORDER, "B", "C", "D", "constant")]
+    if others or terms:
+        what, remedy = (
+            (others[0], f"Leave it out with --map {others[0]}=none, or export") if others else ("term", "Export")
+        )
+        raise InputError(f"{form} takes no {what}. {remedy} the system first and add it to the first-order form.")
+
+
+def _second_order_mapping(source: Source) -> str | None:
+    """The likely one, if the file has a mass and a stiffness by their names."""
+    names = {short_name(name).upper(): name for name in source.variables}
+    mass, stiffness = (names.get(letter, names.get(word)) for letter, word in (("M", "MASS"), ("K", "STIFFNESS")))
+    if mass is None or stiffness is None:
+        return None
+    others = [names[key] for key in ("DAMPING", "D", "E", "C") if key in names]
+    damping = [f"damping={name}" for name in others if source.shape(name) == source.shape(stiffness)]
+    return " ".join([f"mass={mass}", *damping[:1], f"stiffness={stiffness}"])
+
+
+def _check_complete(source: Source, parts: Parts, ignored: list[str]) -> None:
+    alternatives = {"A": ("A", "stiffness"), "B": ("B",), "C": ("C", "Cp", "C_velocity")}
+    missing = [role for role, others in alternatives.items() if not parts.keys() & others]
     if not missing:
         return
-    names = {_short(name).upper() for name in source.variables}
+    names = {short_name(name).upper() for name in source.variables}
     remedy = f"If {missing[0]} has another name, give it with --map {missing[0]}=NAME."
-    if "A" in missing and {"M", "K"} <= names:
-        remedy += " If this is a second-order model M x'' + D x' + K x = B u, write it in first-order form first."
+    if "A" in missing and (mapping := _second_order_mapping(source)):
+        remedy += f" If this is a second-order model M q'' + D q' + K q = B u, say so with --map {mapping}"
     elif len(names) == 1 and source.form in ("mtx", "npy", "petsc"):
         remedy = "Name the folder that holds a file for each."
     elif source.form == "petsc":
@@ -157,60 +216,18 @@ def _check_complete(source: Source, parts: dict[str, list[Summand]], ignored: li
     )
 
 
-def _check_numbering(
-    source: Source, parts: dict[str, list[Summand]], ignored: list[str], mapping: dict[str, list[Summand]]
-) -> None:
-    numbered = [role for role in parts if re.fullmatch(r"N\d+", role)]
-    for whole, others in (("N", numbered), ("H", [role for role in parts if role == "H_entries"])):
-        if whole in parts and others:
-            raise InputError(f"{source.path} has both {whole} and {others[0]}. Leave one out, as in --map {whole}=none")
+def _check_numbering(source: Source, parts: Parts, ignored: list[str], mapping: Parts) -> None:
+    hessians, bilinear = ([role for role in parts if role[0] == letter] for letter in "HN")
+    if len(rivals := bilinear if "N" in parts and len(bilinear) > 1 else hessians) > 1:
+        first, second = rivals[:2]
+        raise InputError(f"{source.path} has both {first} and {second}. Leave one out, as in --map {first}=none")
     for name in ignored:
-        zeroth = re.fullmatch("N_?0", _short(name), re.IGNORECASE) and not _is_scalar(source, name)
-        if zeroth and not any(role[0] == "N" for role in mapping):
+        if _is_zeroth(source, name) and not any(role[0] == "N" for role in mapping):
             raise InputError(
                 f"{source.path} has {name}, but N1 belongs to the first input. If yours count from 0, "
                 f"add --map N1={name} N2=N1 and so on; if {name} is something else, add --map N=none."
             )
 
 
-def _warning(source: Source, name: str, parts: dict[str, list[Summand]], lower_case: bool) -> str | None:
-    short, role = _short(name), role_of(_short(name))
-    spellings = (short, short.upper()) if lower_case else (short,)
-    text = next((text for key, text in _LOOKALIKES.items() if any(re.fullmatch(key, s) for s in spellings)), None)
-    # The name g is common, and means something only beside a constraint. An output that is left out changes nothing.
-    harmless = role in ("J", "Cp") or (role == "g" and "J" not in parts)
-    if text is None and role is not None and role not in parts and not harmless:
-        text = f"{role}. If it is, add --map {role}={{name}}"
-    try:
-        if short in _SAMPLE_TIMES and _is_scalar(source, name) and source.variables[name]().sum() != 0:
-            return (
-                f"{name} is ignored, but looks like the sample time of a discrete-time model. The system is taken to "
-                "be in continuous time, the only kind that qbhpc reduces. Convert a discrete one first, as d2c does."
-            )
-        text = text or _by_shape(source, name, parts)
-        if text is None or (role != "D" and _is_scalar(source, name)):
-            return None
-    except InputError:
-        pass
-    return text and f"{name} is ignored, but looks like {text.format(name=name)}."
-
-
-def _by_shape(source: Source, name: str, parts: dict[str, list[Summand]]) -> str | None:
-    n, shape = (_shape(source, parts["A"][0].variable) or (0,))[0], _shape(source, name)
-    if shape == (n, n):
-        role = "N1" if "E" in parts else "E"
-        return f"a part of the model, by its shape. If it is, name it, as in --map {role}={{name}}"
-    return "H, by its shape. If it is, add --map H={name}" if shape == (n, n * n) else None
-
-
-def _transposition_warning(source: Source, parts: dict[str, list[Summand]]) -> list[str]:
-    """Fortran, Julia and MATLAB write HDF5 with the axes reversed. With one input and output, all shapes fit."""
-    if source.form != "hdf5" or any(term.transposed for term in parts["A"]):
-        return []
-    B, C = (_shape(source, parts[role][0].variable) or () if role in parts else () for role in "BC")
-    if len(B) != 2 or not 1 == B[0] < B[1] or B[::-1] != C:
-        return []
-    return [
-        "B is a row and C a column, as in a file from Fortran, Julia or MATLAB, which has every matrix transposed. "
-        "A is read as it is stored. If it is transposed too, add --map A=A.T, and the same for E, N and H."
-    ]
+def _is_zeroth(source: Source, name: str) -> bool:
+    return bool(re.fullmatch("[Nn]_?0", short_name(name))) and not source.is_scalar(name)

@@ -7,11 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from qbhpc.io import hdf5, matlab, numpy_files, petsc_binary
+from qbhpc.io.harwell_boeing import is_harwell_boeing, read_harwell_boeing
 from qbhpc.io.matrix_market import read_matrix_market
 from qbhpc.io.reading import Unreadable, Variables, check_version, lazily, reading
 from qbhpc.runtime.errors import InputError
 
-_SUFFIX = re.compile(r"(\.(mtx|mm|npy|npz|petsc|dat|bin|mat))?(\.txt)?(\.(gz|bz2|xz))?$", re.IGNORECASE)
+_SUFFIX = re.compile(
+    r"(\.(mtx|mm|npy|npz|petsc|dat|bin|mat|hb|rb|[rcpi][surhz][ae]))?(\.txt)?(\.(gz|bz2|xz))?$", re.IGNORECASE
+)
 _MEMBER = re.compile(r"(.+)[._-]([ABCDEHN]|N_?\d+)", re.IGNORECASE)
 # In an exported folder, the one variable that is text.
 TERMS_FILE = "terms.txt"
@@ -28,6 +31,13 @@ class Source:
     form: str
     variables: Variables
     warnings: list[str]
+
+    def shape(self, name: str) -> tuple[int, ...] | None:
+        return getattr(self.variables[name](), "shape", None)
+
+    def is_scalar(self, name: str) -> bool:
+        shape = self.shape(name)
+        return shape is not None and all(size == 1 for size in shape)
 
 
 def open_source(path: Path) -> Source:
@@ -61,7 +71,7 @@ def open_file(path: Path) -> tuple[str, Variables]:
         start = file.read(520)
     if not start:
         raise Unreadable("it is empty.")
-    if start.startswith(b"PK"):
+    if start.startswith((b"PK\3\4", b"PK\5\6")):
         return "npz", numpy_files.npz_variables(path)
     if start.startswith(b"\x93NUMPY"):
         return "npy", {path.stem: lazily(path, numpy_files.read_npy, path)}
@@ -81,7 +91,11 @@ def open_file(path: Path) -> tuple[str, Variables]:
         raise Unreadable("it is a pickle, which could run any code and is never loaded. Save it as .npz or .mat.")
     if path.suffix.lower() in (".mat", ".npz", ".npy", ".h5", ".hdf5", ".petsc"):
         raise Unreadable(f"it starts with {start[:16]!r}, which no {path.suffix} file does. Copy or save it again.")
-    return "mtx", {_stem(path): lazily(path, read_matrix_market, path)}
+    return "mtx", {_stem(path): lazily(path, _read_text, path)}
+
+
+def _read_text(path: Path) -> Any:
+    return read_harwell_boeing(path) if is_harwell_boeing(path) else read_matrix_market(path)
 
 
 def read_matrix(path: Path) -> Any:
@@ -119,12 +133,27 @@ def _members(folder: Path, family: str) -> tuple[Variables, list[str]]:
         if match := pattern.fullmatch(_stem(file)):
             files.setdefault(match[1], []).append(file)
     near = re.compile((re.escape(family) + "[._-]" if family else "") + r"([DEH]|N\d*)[. ]")
+    strays = {file.name: match[1] for file in _files(folder) if (match := near.match(file.name))}
     warnings = [
-        f"{file.name} is ignored, but looks like {match[1]}. If it is, unpack or rename it to match the other files."
-        for file in _files(folder)
-        if (match := near.match(file.name)) and match[1] not in files
+        f"{name} is ignored, but looks like {part}. If it is, unpack or rename it to match the other files."
+        for name, part in (strays | (_orphans(folder, family) if family else {})).items()
+        if part not in files
     ]
     return {name: lazily(paths[0], _read_only, paths) for name, paths in files.items()}, warnings
+
+
+def _orphans(folder: Path, family: str) -> dict[str, str]:
+    """The part that each file such as E.mtx or Rail_H.mtx stands for, if there is no A of its own prefix."""
+    pattern = re.compile(rf"(|.*[._-]|{re.escape(family)})([ADEHMK]|H_entries|N_?\d*)", re.IGNORECASE)
+    found = {file.name: match.groups() for file in _files(folder) if (match := pattern.fullmatch(_stem(file)))}
+    systems = {prefix for prefix, part in found.values() if part in "Aa"}
+    return {
+        name: part
+        for name, (prefix, part) in found.items()
+        # In lower case, as in solver.h, a name says too little unless it has the family's.
+        if prefix not in systems and (part[0].isupper() or prefix.lower().rstrip("._-") in ("", family.lower()))
+        if prefix[:-1] != family
+    }
 
 
 def _read_only(paths: list[Path]) -> Any:

@@ -1,13 +1,17 @@
 """Version 2 of an exported system adds `terms`, a JSON list of `terms.stored.Record`s, their parts, x0, u0, f0,
-and a constraint's J, g and Cp.
+and a constraint's J, g and Cp. Either version may have `constant_input`.
 """
 
 import json
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from qbhpc.io.reading import Unreadable, check_version, dense, reading, require
 from qbhpc.io.sources import Source
+from qbhpc.runtime.monitor import progress
 from qbhpc.terms.stored import Record, part_names
 
 
@@ -19,6 +23,17 @@ def parse_records(text: Any) -> tuple[list[Record], list[str]]:
         "its terms are not a list",
     )
     return records, [name for k, record in enumerate(records, 1) for name in part_names(k, record)]
+
+
+def constant_input(path: Path, value: Any, inputs: int) -> dict[str, int]:
+    """What a system's `source` says of the input, counted from 1, that stands for a constant term."""
+    if value is None:
+        return {}
+    with reading(path):
+        (number,) = np.ravel(dense(value)).tolist()
+        require(number in range(1, inputs + 1), "its constant_input is not one of its inputs")
+    progress(f"the constant term is input {number:g}: hold that input at 1")
+    return {"constant_input": int(number)}
 
 
 @dataclass(frozen=True)

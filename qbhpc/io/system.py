@@ -9,11 +9,12 @@ import numpy as np
 from mpi4py import MPI
 
 from qbhpc.io.layouts import read_operand, read_part, system_arguments
-from qbhpc.io.mapping import ONES, Summand, describe, parse_mapping, uniform_x0
+from qbhpc.io.mapping import ONES, Parts, Summand, describe, leading_role, parse_mapping, uniform_x0
 from qbhpc.io.parallel import is_parallel_file, read_parallel
+from qbhpc.io.second_order import first_order
 from qbhpc.io.selection import Selection, select
 from qbhpc.io.sources import Source, open_source
-from qbhpc.io.stored_terms import StoredTerms
+from qbhpc.io.stored_terms import StoredTerms, constant_input
 from qbhpc.linalg.entries import Entries, shape_text
 from qbhpc.runtime.checks import check_choice
 from qbhpc.runtime.collective import collectively, on_root, total
@@ -30,6 +31,7 @@ from qbhpc.terms.term import Term, completed, term_list
 
 # Below this many states or entries, no header can claim enough to do harm.
 _HARMLESS = 1_000_000
+_TALL, _PENCIL = ("B", "C", "C_velocity"), ("A", "E", "mass", "stiffness")
 
 
 def load_system(
@@ -42,7 +44,8 @@ def load_system(
 ) -> QBSystem:
     """Read a .mat, .npz, HDF5 or PETSc file, or a folder or family of matrix files. Collective.
 
-    mapping: for other conventions, such as {"E": "M", "A": "-(A+L1)", "x0": "T0"}.
+    mapping: for other conventions, such as {"E": "M", "A": "-(A+L1)", "x0": "T0"}, or for a second-order
+        system {"mass": "M", "damping": "D", "stiffness": "K"}.
     terms: formulas or `Term`s to add. Names that are not a `Term`'s own keywords are the file's variables.
     partition: "auto" renumbers the states internally where the file's ordering is poor for the row split;
         "always" and "never" decide it. Results are in the file's ordering either way.
@@ -57,17 +60,18 @@ def load_system(
     return wrap(partitioned(extended(read_parallel(path, comm), formulas, x0), partition))
 
 
-def _read_serial(path: Path, mapping: dict[str, list[Summand]], terms: list[Term], comm: MPI.Comm) -> FullSystem:
+def _read_serial(path: Path, mapping: Parts, terms: list[Term], comm: MPI.Comm) -> FullSystem:
     sources: list[Source] = []
 
-    def survey() -> tuple[str, str, float, StoredTerms, Selection]:
+    def survey() -> tuple[str, str, float, Any, StoredTerms, Selection]:
         sources.append(source := open_source(path))
         stored = StoredTerms.of(source)
         own = ["terms", "u0", "x0", *stored.roles, *stored.names] if stored.u0 is not None else []
         parts = {role: [Summand(role)] for role in stored.roles} | mapping
-        return source.name, source.form, _shift(source), stored, select(source, parts, terms, own)
+        selection = select(source, parts, terms, own)
+        return source.name, source.form, _shift(source), _held_input(source, selection), stored, selection
 
-    name, form, shift, stored, selection = on_root(comm, survey)
+    name, form, shift, held, stored, selection = on_root(comm, survey)
     progress(f"{path}: {selection.summary()}")
     for warning in selection.warnings:
         warn(warning)
@@ -79,23 +83,35 @@ def _read_serial(path: Path, mapping: dict[str, list[Summand]], terms: list[Term
     terms = [completed(term, operands, str(path)) for term in terms]
     matrices = _read_matrices(comm, path, sources, selection, readers)
     _check_plausible(comm, path, matrices, operands)
+    if "stiffness" in matrices:
+        matrices = first_order(matrices, comm)
+        progress(f"the second-order system has {matrices['A'].shape[0]:,} states: first q, then q'")
+    inputs, u0 = matrices["B"].shape[1], stored.u0
+    if "constant" in matrices:
+        held = inputs = inputs + 1
+        # A stored x0 is steady without the new constant.
+        u0 = None if u0 is None else np.append(u0, 0.0)
+    constant = constant_input(path, held, inputs)
     system = assemble(
         **system_arguments(matrices),
         terms=terms,
-        u0=stored.u0,
+        u0=u0,
         stored=(stored.records, {name: operands[name] for name in stored.names}),
         name=name,
         shift=shift,
         comm=comm,
     )
-    origin: dict[str, Any] = {
-        "file": str(path),
-        "parts": {role: describe(sum_) for role, sum_ in selection.parts.items()},
-    }
+    parts = {role: describe(sum_) for role, sum_ in selection.parts.items()}
+    return replace(system, source={"file": str(path), "parts": parts, **constant})
+
+
+def _held_input(source: Source, selection: Selection) -> Any:
+    """What an export says of the input that stands for a constant term, unless B now comes from elsewhere."""
+    if "constant_input" not in source.variables or all(term.variable != "B" for term in selection.parts["B"]):
+        return None
     if "constant" in selection.parts:
-        origin["constant_input"] = system.inputs
-        progress(f"the constant term is input {system.inputs}: hold that input at 1")
-    return replace(system, source=origin)
+        raise InputError(f"{source.path} has an input for a constant term already. Add this one with --term.")
+    return source.variables["constant_input"]()
 
 
 def _shift(source: Source) -> float:
@@ -111,7 +127,7 @@ def _readers(comm: MPI.Comm, path: Path, selection: Selection) -> dict[str, int]
     """Parsing text is slow, so the large files go to different ranks, of those that share rank 0's disks."""
     places = comm.allgather((MPI.Get_processor_name(), path.absolute()))
     near = [rank for rank, place in enumerate(places) if place == places[0]]
-    roles = sorted(selection.parts, key=lambda role: "AHENJBCDcxg".index(role[0]))
+    roles = sorted(selection.parts, key=lambda role: "AsHmEdNJBCDcxg".index(role[0]))
     return {role: near[k % len(near)] for k, role in enumerate(roles)}
 
 
@@ -121,13 +137,14 @@ def _read_matrices(
     """Each matrix's entries on the rank that read it, and its shape on all. `sources` is emptied."""
     mine = {role: terms for role, terms in selection.parts.items() if readers[role] == comm.rank}
     matrices: dict[str, Entries] = {}
+    leading = leading_role(selection.parts)
     with collectively(comm):
         source = sources.pop() if sources else open_source(path) if mine else None
         if source is not None:
             for term in (term for terms in mine.values() for term in terms if term.variable != ONES):
                 source.variables[term.variable]()
-            matrices.update(read_part(source, "A", mine.pop("A", []), None))
-    n = comm.bcast(matrices["A"].shape[0] if matrices else None)
+            matrices.update(read_part(source, leading, mine.pop(leading, []), None))
+    n = comm.bcast(matrices[leading].shape[0] if matrices else None)
     with collectively(comm):
         if source is not None:
             for role, terms in mine.items():
@@ -147,7 +164,7 @@ def _with_shapes(comm: MPI.Comm, matrices: dict[str, Entries]) -> dict[str, Entr
 
 def _check_plausible(comm: MPI.Comm, path: Path, matrices: dict[str, Entries], operands: dict[str, Entries]) -> None:
     """A sparse matrix can claim any shape in a few bytes, while rows, B and C take memory by the shape."""
-    n, width = matrices["A"].shape[0], sum(matrices[name].shape[1] for name in "BC" if name in matrices)
+    n, width = matrices["B"].shape[0], sum(part.shape[1] for name, part in matrices.items() if name in _TALL)
     sizes = total(comm, [len(entries.values) for entries in operands.values()])
     for name, entries in operands.items():
         if max(entries.shape) > max(100 * sizes.sum(), 100 * n, _HARMLESS):
@@ -156,7 +173,7 @@ def _check_plausible(comm: MPI.Comm, path: Path, matrices: dict[str, Entries], o
             )
     if n * width <= _HARMLESS:
         return
-    stored = int(total(comm, sum(len(matrices[name].values) for name in "AE" if name in matrices)) + sizes.sum())
+    stored = int(total(comm, sum(len(matrices[name].values) for name in _PENCIL if name in matrices)) + sizes.sum())
     if n > max(100 * stored, _HARMLESS // 2):
         raise InputError(f"{path} claims {n:,} states, but A and E have only {stored:,} entries. Check its sizes.")
     if 8 * n * width > memory_per_rank(comm) * comm.size:

@@ -40,11 +40,6 @@ def folder(write=f.write_mtx, pattern="{}.mtx"):
     return partial(f.write_folder, write=write, pattern=pattern)
 
 
-def write_hdf5(path, variables):
-    with pytest.importorskip("h5py").File(path, "w") as file:
-        file.update(variables)
-
-
 CASES = {
     "mat 4": (partial(f.write_mat, format="4"), {**PLAIN, "A": SPARSE["A"], "H": SPARSE["H"]}),
     "mat 6, dense": (f.write_mat, PLAIN),
@@ -64,7 +59,7 @@ CASES = {
     "npz, csr": (f.write_npz, {name: M.tocsr() for name, M in SPARSE.items()}),
     "npz, coo": (f.write_npz, {name: M.tocoo() for name, M in SPARSE.items()}),
     "npz, entries": (f.write_npz, {**WITHOUT_H, "H_entries": f.entry_list(DENSE, 0)}),
-    "hdf5": (write_hdf5, vars(DENSE)),
+    "hdf5": (f.write_hdf5, vars(DENSE)),
     "mtx, coordinate": (folder(), SPARSE),
     "mtx, array": (folder(), PLAIN),
     "mtx, block row": (folder(), {**WITHOUT_N, "N": np.hstack(DENSE.N)}),
@@ -76,6 +71,8 @@ CASES = {
     "mtx, xz": (folder(compressed(lzma), "plant.{}.xz"), SPARSE),
     "folder of npy": (folder(np.save, "{}.npy"), PLAIN),
     "folder of save_npz": (folder(sp.save_npz, "{}.npz"), SPARSE),
+    "folder of dia": (folder(sp.save_npz, "{}.npz"), {name: M.todia() for name, M in SPARSE.items()}),
+    "folder of bsr": (folder(sp.save_npz, "{}.npz"), {name: M.tobsr((1, M.shape[1])) for name, M in SPARSE.items()}),
     "folder of mat": (folder(lambda path, matrix: f.write_mat(path, {"x": matrix}), "{}.mat"), SPARSE),
     "folder of petsc": (folder(f.write_petsc, "{}.dat"), PLAIN),
 }
@@ -171,6 +168,28 @@ def test_petsc_loads_the_exported_matrices(shared_path):
         matrix.setType(kind)
         assert (matrix.load(viewer)[:, :] == PLAIN[name]).all()
         matrix.destroy(), viewer.destroy()
+
+
+@pytest.mark.serial
+def test_every_file_of_a_petsc_export_loads_by_default_and_has_a_twin_with_64_bit_indices(tmp_path):
+    with DENSE.distributed(shift=0.5) as system:
+        for name in ("petsc", "petsc64"):
+            qbhpc.save_system(system, tmp_path / name, format=name)
+    for path in (tmp_path / "petsc").iterdir():
+        viewer = PETSc.Viewer().createBinary(str(path))
+        matrix = PETSc.Mat().load(viewer)
+        starts, columns, values = matrix.getValuesCSR()
+        integers = np.concatenate([[1211216, *matrix.getSize(), len(values)], np.diff(starts), columns])
+        expected = integers.astype(">i8").tobytes() + values.astype(">f8").tobytes()
+        assert (tmp_path / "petsc64" / path.name).read_bytes() == expected
+        matrix.destroy(), viewer.destroy()
+    # Earlier exports have their tables in PETSc's dense form.
+    table = f.entry_list(DENSE, 1)
+    header = np.array([1211216, *table.shape, -1], ">i4")
+    (tmp_path / "petsc" / "H_entries.petsc").write_bytes(header.tobytes() + table.astype(">f8").tobytes())
+    for name in ("petsc", "petsc64"):
+        with qbhpc.load_system(tmp_path / name) as system:
+            f.assert_holds(system, DENSE)
 
 
 def test_the_objects_of_one_petsc_file_are_named_by_their_order(shared_path):

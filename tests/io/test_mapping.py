@@ -9,6 +9,7 @@ from support import dense as oracle
 from support import formats as f
 
 import qbhpc
+from qbhpc.systems.qbsystem import as_given
 
 DENSE = oracle.random_system(8, n=4)
 PLAIN = f.variables_of(DENSE)
@@ -113,7 +114,14 @@ def test_bad_matrices_are_named_in_every_format(shared_path, write):
         ({"N0": DENSE.A, "N1": DENSE.A}, None, "count from 0"),
         ({"N": 100}, None, "--map N=none"),
         ({"N": np.ones((4, 4, 4))}, None, "first or its last index"),
-        ({"H": np.ones((4, 4, 4))}, None, "H has 3 dimensions"),
+        ({"H": DENSE.H.reshape(4, 4, 4)}, None, "H has 3 dimensions.*H_first=H.*H_last=H"),
+        ({"H": np.eye(4)[:, :, None] * DENSE.A[:, None]}, None, "H has 3 dimensions"),
+        ({"H": np.eye(4)[None] * DENSE.A[:, None]}, None, "H has 3 dimensions"),
+        ({"H": np.ones((4, 10))}, None, "H_lower=H.*H_upper=H"),
+        ({"H": DENSE.H}, {"H_upper": "H"}, "must be 4 × 10"),
+        ({"N": DENSE.E}, {"A": "A+N"}, "N is used in the sum for A.*--map N=none"),
+        ({"D": DENSE.E}, {"A": "A+D"}, "D is used in the sum for A"),
+        ({"constant_input": 3}, None, "not one of its inputs"),
         ({"H": DENSE.H, "H_entries": np.ones((1, 4))}, None, "both H and H_entries"),
         ({"E": "text"}, None, "E is not a matrix"),
         ({"format_version": 3}, None, "Upgrade"),
@@ -151,6 +159,12 @@ def test_a_file_named_for_a_part_is_never_passed_over(shared_path):
         ({"Ts": 0.01}, "Ts is ignored, but looks like the sample time"),
         ({"Mc": DENSE.E}, "--map E=Mc"),
         ({"Q": DENSE.H}, "--map H=Q"),
+        ({"Nk": f.cell(DENSE.N)}, "--map N=Nk"),
+        ({"Nk": np.dstack(DENSE.N)}, "--map N=Nk"),
+        ({"Q": DENSE.H.reshape(4, 4, 4)}, "--map H=Q"),
+        ({"Q": DENSE.H[:, :10]}, "--map H=Q"),
+        ({"N1_rows": [0, 1], "N1_cols": [0, 1], "N1_data": [1.0, 2.0]}, "as N1_row, N1_col"),
+        ({"E": {"data": [1.0, 2.0], "indices": [0, 1], "indptr": [0, 1, 2]}}, "as E_row, E_col"),
         ({"Ts": 0.0, "grid": np.ones((4, 2))}, None),
     ],
 )
@@ -175,3 +189,80 @@ def test_an_hdf5_file_with_every_matrix_transposed_is_warned_of_even_while_it_is
             with f.logged() as lines, qbhpc.load_system(tmp_path / "s.h5", mapping=mapping):
                 pass
             assert any("--map A=A.T" in line for line in lines) == warned
+
+
+def warnings_of(path, variables, expected=None, write=f.write_mat, **mapping):
+    with f.logged() as lines, f.load_written(path, variables, write, mapping=mapping) as system:
+        if expected is not None:
+            f.assert_holds(system, expected, rtol=1e-14)
+    return " ".join(line for line in lines if line.startswith("WARNING"))
+
+
+@pytest.mark.serial
+def test_a_transposed_hdf5_file_is_warned_of_until_every_square_matrix_is_mapped(tmp_path):
+    path, mapping = tmp_path / "s.h5", {"B": "B.T", "C": "C.T", "D": "D.T", "H": "H.T"}
+    transposed = {name: M.T for name, M in vars(DENSE).items()}
+    with pytest.raises(qbhpc.InputError, match=r"B=B\.T.*Julia.*A=A\.T"):
+        f.load_written(path, transposed, f.write_hdf5)
+    warning = warnings_of(path, transposed, None, f.write_hdf5, **mapping)
+    assert "A=A.T" in warning and "N=N.T" in warning
+    mapping |= (word.split("=") for word in warning.partition("--map ")[2].split())
+    assert not warnings_of(path, transposed, DENSE, f.write_hdf5, **mapping)
+    b, c = DENSE.B[:, 0], DENSE.C[0]
+    for B, C, warned in ((b, c[:, None], True), (b[None], c, True), (b[:, None], c[:, None], False), (b, c, False)):
+        assert ("A=A.T" in warnings_of(path, {"A": DENSE.A, "B": B, "C": C}, None, f.write_hdf5)) == warned
+
+
+@pytest.mark.serial
+def test_none_leaves_out_a_part_under_any_of_its_names_or_says_that_it_does_not(tmp_path):
+    path, variables = tmp_path / "s.mat", {**PLAIN, "H_entries": f.entry_list(DENSE, 1), "n": 4}
+    del variables["H"]
+    assert not warnings_of(path, variables, replace(DENSE, H=0 * DENSE.H, N=0 * DENSE.N), H="none", N="none")
+    assert "N1 is still used" in warnings_of(path, {**PLAIN, "N": 100}, DENSE, N="none")
+    assert "N3=none leaves nothing out" in warnings_of(path, PLAIN, DENSE, N3="none")
+
+
+@pytest.mark.serial
+def test_a_number_called_a_does_not_hide_a_struct_and_a_zero_in_a_cell_is_an_absent_matrix(tmp_path):
+    variables = {"sys": {**vars(DENSE), "N": f.cell([DENSE.N[0], 0.0])}, "a": 0.3}
+    assert not warnings_of(tmp_path / "s.mat", variables, replace(DENSE, N=DENSE.N * [[[1]], [[0]]]))
+
+
+@pytest.mark.serial
+def test_a_file_beside_a_family_is_warned_of_unless_it_belongs_to_another(tmp_path):
+    f.write_folder(tmp_path, {"E": DENSE.E, "Rail_H": DENSE.H, "beam_A": DENSE.A, "beam_D": DENSE.D})
+    f.write_folder(tmp_path, LINEAR, pattern="rail_{}.mtx")
+    warning = warnings_of(tmp_path / "rail", None, write=lambda *_: None)
+    assert "E.mtx is ignored" in warning and "Rail_H.mtx is ignored" in warning and "beam" not in warning
+
+
+@pytest.mark.serial
+def test_a_tensor_or_a_triangle_is_read_where_its_layout_is_stated_or_shows(tmp_path):
+    path, cube = tmp_path / "s.mat", DENSE.H.reshape(4, 4, 4)
+    for role, tensor in (("H_first", cube), ("H_last", np.moveaxis(cube, 0, 2))):
+        assert not warnings_of(path, {**PLAIN, "H": tensor}, DENSE, **{role: "H"})
+    assert "H_first=H" in warnings_of(path, {**PLAIN, "H": cube / 2 + cube.swapaxes(1, 2) / 2}, DENSE)
+    squares = np.eye(4)[:, :, None] * np.eye(4)
+    assert not warnings_of(path, {**PLAIN, "H": squares}, replace(DENSE, H=squares.reshape(4, 16)))
+    for role, (i, j) in (("H_lower", np.tril_indices(4)), ("H_upper", np.triu_indices(4))):
+        compact = cube[:, i, j] + (i != j) * cube[:, j, i]
+        assert not warnings_of(path, {**PLAIN, "H": compact}, DENSE, **{role: "H"})
+    two = oracle.random_system(1, n=2)
+    assert not warnings_of(path, {**f.variables_of(two), "H": two.H @ np.eye(3)[[0, 1, 1, 2]]}, two)
+
+
+@pytest.mark.parametrize("name", ["s.h5", "s.mat", "s.npz", "s", "s.petsc"])
+def test_an_export_remembers_the_input_of_a_constant_term(shared_path, name):
+    with f.load_written(shared_path / "k.mat", {**PLAIN, "K": np.ones(4)}, mapping={"constant": "K"}) as system:
+        for _ in range(2):
+            qbhpc.save_system(system, shared_path / name)
+    with f.logged() as lines, qbhpc.load_system(shared_path / name) as system:
+        assert as_given(system).source["constant_input"] == 3
+    assert "hold that input at 1" in lines[-1] and "ignored" not in lines[0]
+
+
+def test_a_constant_is_mapped_on_an_export_of_version_2(shared_path):
+    with qbhpc.QBSystem(**LINEAR, x0=np.arange(4.0), terms=["-x**3"]) as system:
+        qbhpc.save_system(system, shared_path / "s.npz")
+    with qbhpc.load_system(shared_path / "s.npz", mapping={"constant": "x0"}) as system:
+        assert (oracle.whole(as_given(system).B) == np.column_stack([DENSE.B, np.arange(4.0)])).all()

@@ -105,6 +105,11 @@ def write_npz(path, variables):
         np.savez_compressed(file, **arrays)
 
 
+def write_hdf5(path, variables):
+    with pytest.importorskip("h5py").File(path, "w") as file:
+        file.update(variables)
+
+
 def write_mtx(path, matrix):
     with open(path, "wb") as file:
         scipy.io.mmwrite(file, matrix if sp.issparse(matrix) else np.atleast_2d(matrix), precision=17)
