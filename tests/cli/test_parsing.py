@@ -40,3 +40,24 @@ def test_any_words_give_options_or_a_clear_error(words):
 )
 def test_values_are_read_as_people_write_them(words, name, value):
     assert getattr(PARSER.parse(words)[0], name) == value
+
+
+PIECES = [*"0159:.-+ eijKGB_", "00", "59", "1e999", "nan", "inf", "9" * 400, "²", "٣"]
+
+
+@settings(max_examples=200)
+@given(
+    st.sampled_from(["--time-limit", "--checkpoint-interval", "--memory", "--input-range", "--points", "--steady"]),
+    st.lists(st.sampled_from(PIECES), max_size=6).map("".join),
+)
+def test_any_time_size_range_or_point_gives_a_value_or_a_clear_error(flag, text):
+    try:
+        options = PARSER.parse(["system.mat", flag, text])[0]
+    except qbhpc.InputError as error:
+        assert "--help" in str(error)
+    else:
+        assert getattr(options, flag[2:].replace("-", "_")) is not None
+        assert all(
+            0 < time < float("inf") for time in (options.time_limit, options.checkpoint_interval) if time is not None
+        )
+        assert options.memory is None or options.memory >= 0
