@@ -12,6 +12,11 @@ from qbhpc.runtime.arrays import Array, SparseRows
 from qbhpc.runtime.collective import total
 from qbhpc.runtime.monitor import count, timed
 
+# MPI's counts and displacements are C ints, and some transports count bytes in one too.
+_MOST_BYTES = 1 << 30
+# Any tag that a caller's own messages are unlikely to have. MPI guarantees those up to 32767.
+_PIECE_TAG = 29_041
+
 
 def even_offsets(size: int, parts: int) -> Array:
     """Boundaries of `parts` nearly equal ranges, the longer ones first, as PETSc makes them."""
@@ -25,13 +30,48 @@ def exchange(comm: MPI.Comm, send: Array, send_counts: Any, receive_counts: Any)
     if comm.size == 1:
         return send
     width = int(np.prod(send.shape[1:]))
-    send_counts, receive_counts = np.asarray(send_counts), np.asarray(receive_counts)
+    send_counts, receive_counts = np.asarray(send_counts, np.int64), np.asarray(receive_counts, np.int64)
     received = np.empty((int(receive_counts.sum()), *send.shape[1:]), dtype=send.dtype)
     leaving = send_counts[np.arange(comm.size) != comm.rank]
     with timed("communication"):
         count(messages=int(np.count_nonzero(leaving)), sent_bytes=leaving.sum() * width * send.itemsize)
-        comm.Alltoallv([send.reshape(-1), send_counts * width], [received.reshape(-1), receive_counts * width])
+        _all_to_all(comm, send.reshape(-1), send_counts * width, received.reshape(-1), receive_counts * width)
     return received
+
+
+def _all_to_all(comm: MPI.Comm, send: Array, send_counts: Array, received: Array, receive_counts: Array) -> None:
+    """Alltoallv of any size. Long messages go apart, in pieces: both ends know which, so no rank has to be asked."""
+    piece = _MOST_BYTES // send.itemsize
+    longest = piece // comm.size
+    if max(*send_counts.tolist(), *receive_counts.tolist()) <= longest:
+        comm.Alltoallv([send, send_counts], [received, receive_counts])
+        return
+    outgoing, incoming = np.split(send, np.cumsum(send_counts))[:-1], np.split(received, np.cumsum(receive_counts))[:-1]
+    requests = [
+        post(message[start : start + piece], rank, _PIECE_TAG)
+        for post, messages in ((comm.Irecv, incoming), (comm.Isend, outgoing))
+        for rank, message in enumerate(messages)
+        if len(message) > longest
+        for start in range(0, len(message), piece)
+    ]
+    send_counts, receive_counts = (np.where(counts > longest, 0, counts) for counts in (send_counts, receive_counts))
+    packed = np.concatenate([message[:length] for message, length in zip(outgoing, send_counts, strict=True)])
+    arrived = np.empty(receive_counts.sum(), send.dtype)
+    comm.Alltoallv([packed, send_counts], [arrived, receive_counts])
+    for message, values in zip(incoming, np.split(arrived, np.cumsum(receive_counts)[:-1]), strict=True):
+        message[: len(values)] = values
+    MPI.Request.Waitall(requests)
+
+
+def broadcast(comm: MPI.Comm, vector: Array) -> Array:
+    """Rank 0's vector, of any length, on every rank. Collective."""
+    with timed("communication"):
+        length, dtype = comm.bcast((len(vector), vector.dtype))
+        vector = np.ascontiguousarray(vector) if comm.rank == 0 else np.empty(length, dtype)
+        piece = _MOST_BYTES // vector.itemsize
+        for start in range(0, length, piece):
+            comm.Bcast(vector[start : start + piece].view(np.uint8))
+    return vector
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,10 @@ from pathlib import Path
 from mpi4py import MPI
 
 _WORTH_RETURNING = 1 << 31
+# `ulimit -v` and `ulimit -d`, each with the field of /proc/self/statm that counts against it.
+_PROCESS_LIMITS = {resource.RLIMIT_AS: 0, resource.RLIMIT_DATA: 5}
+# A process at its limit still needs a budget to plan with.
+_LEAST_ROOM = 1 << 20
 
 
 def peak_memory() -> int:
@@ -19,9 +23,14 @@ def peak_memory() -> int:
 
 def resident_memory() -> int:
     """The resident size now, in bytes."""
+    return _in_use(1) or peak_memory()
+
+
+def _in_use(field: int) -> int:
+    """A field of /proc/self/statm, in bytes; 0 where there is no such file."""
     with suppress(OSError), open("/proc/self/statm") as file:
-        return int(file.read().split()[1]) * resource.getpagesize()
-    return peak_memory()
+        return int(file.read().split()[field]) * resource.getpagesize()
+    return 0
 
 
 def return_free_memory() -> None:
@@ -32,11 +41,17 @@ def return_free_memory() -> None:
 
 
 def memory_per_rank(comm: MPI.Comm) -> int:
-    """The smallest share, in bytes, that a rank has of its node's or its job's memory. Collective."""
+    """The smallest share, in bytes, that a rank has of its node's or its job's memory, within `ulimit`. Collective."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     share = min([_node_memory(), *_control_group_limits()]) // node.size
     node.Free()
-    return int(comm.allreduce(share, op=MPI.MIN))
+    return int(comm.allreduce(min([share, *_room_under_ulimit()]), op=MPI.MIN))
+
+
+def _room_under_ulimit() -> list[int]:
+    """These limits are each process's own, and its libraries and MPI's buffers have used some hundred MB of them."""
+    limits = {field: resource.getrlimit(kind)[0] for kind, field in _PROCESS_LIMITS.items()}
+    return [max(most - _in_use(field), _LEAST_ROOM) for field, most in limits.items() if most != resource.RLIM_INFINITY]
 
 
 def _node_memory() -> int:

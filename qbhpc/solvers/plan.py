@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from qbhpc.linalg.layout import RowLayout
+from qbhpc.linalg.layout import RowLayout, broadcast
 from qbhpc.linalg.sparse import to_petsc
 from qbhpc.linalg.supernodal import Supernodes
 from qbhpc.runtime.arrays import Array
@@ -20,7 +20,7 @@ from qbhpc.runtime.monitor import timed, warn
 from qbhpc.solvers.ksp import direct_packages
 from qbhpc.solvers.options import SolverOptions
 from qbhpc.solvers.pencil import Pencil
-from qbhpc.solvers.preconditioners import MULTIGRID_BYTES_PER_ENTRY
+from qbhpc.solvers.preconditioners import multigrid_bytes
 
 # Multigrid wins once a factorisation costs more flops than this for each entry of the matrix.
 # A 2-D grid of a million states stays below the limit; a 3-D one passes it at a few ten thousand.
@@ -66,7 +66,9 @@ def _plan(pencil: Pencil, options: SolverOptions) -> SolverPlan:
     pattern = abs(pencil.rows("A")) + abs(pencil.rows("E"))
     entries = int(total(comm, pattern.nnz))
 
-    hierarchy = MULTIGRID_BYTES_PER_ENTRY * entries
+    hierarchy = multigrid_bytes(pencil.layout.n, entries, pencil.symmetric, pencil.saddle is not None)
+    # Unlike a factorisation, a hierarchy does not serve the transpose too.
+    hierarchy *= 1 if pencil.symmetric else 2
     all_shifts = hierarchy * math.ceil(_TYPICAL_SHIFTS / comm.size)
     spare = min(comm.size // _TYPICAL_SHIFTS, pencil.layout.n // _ROWS_FOR_SHARING)
     iterative = SolverPlan(True, options.groups or _groups(comm.size, all_shifts, budget, spare), budget, hierarchy)
@@ -89,8 +91,7 @@ def _plan(pencil: Pencil, options: SolverOptions) -> SolverPlan:
     if options.kind == "auto" and not (fits and possible):
         return iterative
     if groups == comm.size:
-        with timed("communication"):
-            direct = replace(direct, ordering=comm.bcast(ordering))
+        direct = replace(direct, ordering=broadcast(comm, ordering))
     # A Krylov method takes ten times as many steps on a saddle point, so there only the memory counts.
     if options.kind == "auto" and pencil.saddle is None and flops > _MOST_FLOPS_PER_ENTRY * entries:
         return replace(iterative, fallback=direct)
@@ -119,7 +120,7 @@ def _checked(plan: SolverPlan, ranks: int) -> SolverPlan:
 def _analyse(pencil: Pencil, pattern: Any, limit: int) -> tuple[Array, int, float]:
     """A fill-reducing ordering, on rank 0, with the entries and flops of one triangular factor. Collective."""
     layout = pencil.layout
-    lengths = layout.gather(np.diff(pattern.indptr))
+    lengths = layout.gather(np.diff(pattern.indptr).astype(np.int64))
     columns = RowLayout.of_counts(pattern.nnz, layout.comm).gather(pattern.indices.astype(np.int32))
     late = layout.gather(np.zeros(layout.local) if pencil.saddle is None else pencil.saddle.astype(float)) > 0
     ordering, cost = np.empty(0, dtype=np.int32), None

@@ -10,12 +10,25 @@ from qbhpc.linalg.sparse import diagonal_of, row_maxima, scaled_rows, transposed
 from qbhpc.runtime.arrays import SparseRows
 from qbhpc.runtime.collective import anywhere
 
-MULTIGRID_BYTES_PER_ENTRY = 60
+# Where only the entries are known: `multigrid_bytes` for a nonsymmetric five-point stencil. Wider ones take less.
+MULTIGRID_BYTES_PER_ENTRY = 122
+# The matrix with BoomerAMG's hierarchy, fitted from above to stencils of 3 to 27 points on one rank and on two.
+_BYTES_PER_ENTRY, _BYTES_PER_ROW = 30, 220
+# GAMG keeps the work space of its parallel matrix products, and a field split its blocks and their product.
+_GAMG_FACTOR, _SPLIT_FACTOR = 2.5, 2
 
 # Aggressive coarsening: with hypre's own defaults the hierarchy of a 3-D problem is several times larger.
 _BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "agg_nl": 1}
 # Restarted GMRES stalls on the few outlying eigenvalues that the approximate Schur complement leaves.
 _RESTART = 150
+_PETSC_RESTART = 30
+
+
+def multigrid_bytes(rows: int, entries: int, symmetric: bool, saddle: bool) -> int:
+    """The memory of one default Krylov solver over all its ranks, once GMRES has filled its basis."""
+    factor = (1 if PETSc.Sys.hasExternalPackage("hypre") else _GAMG_FACTOR) * (_SPLIT_FACTOR if saddle else 1)
+    basis = _RESTART if saddle else 0 if symmetric else _PETSC_RESTART
+    return int(factor * (_BYTES_PER_ENTRY * entries + _BYTES_PER_ROW * rows)) + 8 * basis * rows
 
 
 def multigrid(prefix: str = "", aggressive: bool = True) -> dict[str, Any]:

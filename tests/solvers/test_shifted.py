@@ -1,6 +1,8 @@
 """Shifted solves against dense ones, for every way of grouping the ranks."""
 
+import ctypes
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -96,6 +98,45 @@ def test_a_matrix_that_needs_pivoting_gets_it(pivot):
     A, E = sp.kron(sp.identity(4), [[1 + pivot, 3.0], [-2.0, 1 - pivot]]), sp.identity(8)
     with solver_for(A, E) as solver:
         check(solver, A, E, shifts=[-1.0])
+
+
+@pytest.mark.serial
+def test_umfpack_pivots_where_petsc_has_no_mumps(monkeypatch):
+    has = PETSc.Sys.hasExternalPackage
+    if not has("suitesparse"):
+        pytest.skip("this PETSc has no UMFPACK")
+    without_mumps = SimpleNamespace(hasExternalPackage=lambda name: name != "mumps" and has(name))
+    monkeypatch.setattr(ksp, "PETSc", SimpleNamespace(**{**vars(PETSc), "Sys": without_mumps}))
+    A, E = sp.kron(sp.identity(4), [[1.0, 3.0], [-2.0, 1.0]]), sp.identity(8)
+    with solver_for(A, E) as solver:
+        check(solver, A, E, shifts=[-1.0])
+        assert solver.summary()["ksp"] == "umfpack lu"
+
+
+@pytest.mark.parametrize("wind", [0.0, 3.0])
+def test_multigrid_takes_no_more_memory_than_planned_and_over_half_of_it(comm, wind):
+    line = sp.diags([1 + wind / 24, -2, 1 - wind / 24], [-1, 0, 1], (24, 24))
+    A = sp.kronsum(sp.kronsum(line, line), line)
+    with solver_for(A, sp.identity(24**3), kind="iterative", groups=1) as solver:
+        B, sizes = solver.layout.random(1, seed=0), []
+        # The first shift also pays for what PETSc and hypre set up once.
+        for shift in (-1e-3, -2e-3):
+            for transposed in (False, True):
+                solver.solve([shift], [B], transposed)
+            sizes.append(comm.allreduce(allocated()))
+        assert 0.5 < (sizes[1] - sizes[0]) / solver.summary()["estimated_bytes_per_shift"] <= 1
+
+
+def allocated():
+    """The bytes that glibc has handed out, from its heap and as mappings."""
+
+    class Statistics(ctypes.Structure):
+        _fields_ = [("values", ctypes.c_size_t * 10)]
+
+    mallinfo2 = getattr(ctypes.CDLL(None), "mallinfo2", None) or pytest.skip("needs glibc 2.33")
+    mallinfo2.restype = Statistics
+    values = mallinfo2().values
+    return values[4] + values[7]
 
 
 def test_a_krylov_method_that_does_not_converge_is_an_error():
