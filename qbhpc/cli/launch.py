@@ -14,6 +14,7 @@ from qbhpc.cli.parsing import Finished, Parser
 from qbhpc.cli.progress import say, show_progress
 from qbhpc.runtime.errors import InputError, QBError
 from qbhpc.runtime.installation import check_petsc, launched_as, skip_network_probes, slurm_tasks
+from qbhpc.runtime.mpiexec import report_status
 from qbhpc.runtime.signals import catching_stop_signals
 
 # How long a failed rank waits to learn whether the others have failed too.
@@ -31,24 +32,29 @@ def launch(
 
     A run that needs no MPI is left to the first of the launcher's processes.
     """
+    # A program that passes arguments of its own gets the status back, and may go on.
+    leave = report_status if arguments is None else lambda _: None
     try:
         options, petsc_options = parser.parse(sys.argv[1:] if arguments is None else arguments)
     except (Finished, InputError) as outcome:
-        return _end_without_mpi(outcome)
+        leave(status := _end_without_mpi(outcome))
+        return status
     show_progress(options.quiet)
-    comm = None
-    try:
-        # From the start, so that a warning signal during a long read still ends in a checkpoint.
-        with catching_stop_signals() if getattr(options, "checkpoint", None) else nullcontext():
-            if needs_mpi(options):
+    comm, alone, status = None, False, 0
+    # From the start, so that a warning signal during a long read still ends in a checkpoint.
+    with catching_stop_signals() if getattr(options, "checkpoint", None) else nullcontext():
+        try:
+            alone = not needs_mpi(options)
+            if not alone:
                 comm = _start_mpi()
                 _start_petsc(petsc_options)
-            elif launched_as()[1] > 0:
-                return 0
-            run(options)
-    except (Exception, KeyboardInterrupt) as error:
-        return _end_without_mpi(error) if comm is None else _end_all_ranks(comm, error)
-    return 0
+            if not alone or launched_as()[1] == 0:
+                run(options)
+        except (Exception, KeyboardInterrupt) as error:
+            status = _end_without_mpi(error) if comm is None else _end_all_ranks(comm, error)
+        if alone or (status and comm is not None):
+            leave(status)
+    return status
 
 
 def _start_mpi() -> Any:
@@ -130,6 +136,7 @@ def _end_all_ranks(comm: Any, error: BaseException) -> int:
     if _wait(lambda: any(comm.Iprobe(rank) for rank in range(comm.rank)), 1.0):
         time.sleep(_PATIENCE + 2)
     say(f"{message}\n(on rank {comm.rank}; ending the others)", error=True)
+    report_status(status)
     comm.Abort(status)
     os._exit(status)
 

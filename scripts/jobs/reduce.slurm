@@ -14,9 +14,13 @@ set -uo pipefail
 checkpoint=${QBHPC_CHECKPOINT:-checkpoint-$SLURM_JOB_ID}
 read -ra launcher <<<"${QBHPC_LAUNCHER:-mpiexec -n $SLURM_NTASKS}"
 
-"${launcher[@]}" python -m qbhpc.reduce --checkpoint "$checkpoint" "$@" &
+# Open MPI's mpiexec answers SIGTERM by killing the ranks within a second or two, and a batch system may send it to
+# every process of the job. So the launcher starts with that signal blocked, and gets SIGUSR1, which it passes on.
+without_sigterm=(python -c 'import os, signal, sys
+signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+os.execvp(sys.argv[1], sys.argv[1:])')
+"${without_sigterm[@]}" "${launcher[@]}" python -m qbhpc.reduce --checkpoint "$checkpoint" "$@" &
 job=$!
-# Launchers pass SIGUSR1 on to the ranks, but may answer SIGTERM by killing them.
 trap 'kill -USR1 "$job"' USR1
 trap 'cancelled=1; kill -USR1 "$job"' TERM
 # A signal ends `wait` early, while the ranks are still saving.

@@ -41,6 +41,27 @@ def test_a_signal_to_the_script_ends_in_a_checkpoint(tmp_path, script, number, c
     assert (tmp_path / "calls").read_text().split() == calls
 
 
+def family(pid):
+    """A process and all its descendants."""
+    children = (child for file in Path(f"/proc/{pid}/task").glob("*/children") for child in file.read_text().split())
+    return [pid, *(member for child in children for member in family(int(child)))]
+
+
+def test_preemption_ends_in_a_checkpoint_although_every_process_gets_sigterm(tmp_path):
+    line = (ROOT / "scripts/jobs/reduce.slurm", "--model", "burgers", "--grid", 60)
+    job = start(tmp_path, *line, SLURM_JOB_ID="7", SLURM_NTASKS="2")
+    assert any("assembly" in text for text in job.stderr)
+    processes = family(job.pid)
+    assert len(processes) == 4
+    for number in (signal.SIGCONT, signal.SIGTERM):
+        for pid in processes:
+            os.kill(pid, number)
+    # An mpiexec that has seen the signal returns 1, however soon the ranks save.
+    result = finish(job)
+    assert (result.returncode, result.stderr.count("stopped: ")) == (75, 1), result.stderr
+    assert list(tmp_path.glob("checkpoint-7/generation-0*"))
+
+
 def test_the_pbs_script_submits_itself_again_and_then_finishes(tmp_path):
     (tmp_path / "nodes").write_text("localhost\nlocalhost\n")
     env = {"PBS_O_WORKDIR": str(tmp_path), "PBS_NODEFILE": "nodes", "QBHPC_ARGUMENTS": "--model burgers --grid 10"}

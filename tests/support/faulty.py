@@ -1,18 +1,19 @@
-"""Runs `reduce` with a fault on one rank: python faulty.py FAULT RANK WHEN ARGUMENTS...
+"""Runs a command with a fault on one rank: python faulty.py FAULT RANK WHEN [simulate] ARGUMENTS...
 
-FAULT is "raise" or a signal's name. It strikes when the rank enters
-the phase WHEN; for a number, at that pause of the iterations; and for "solve", within a solver group.
+The command is `reduce` by default. FAULT is "raise" or a signal's name. It strikes when the rank enters the phase WHEN;
+for "PHASE+K", at the K-th exchange of rows from then on; for a number, at that pause of the iterations; for "solve",
+within a solver group; and for "refactorise", where a solver takes new values, as in a time step.
 """
 
 import itertools
 import os
 import signal
 import sys
+from importlib import import_module
 
-from qbhpc.cli import reduce as steps
-from qbhpc.reduce import main
-
-fault, victim, when, *arguments = sys.argv[1:]
+fault, victim, when = (sys.argv.pop(1) for _ in range(3))
+command = sys.argv.pop(1) if sys.argv[1] == "simulate" else "reduce"
+main, steps = import_module(f"qbhpc.{command}").main, import_module(f"qbhpc.cli.{command}")
 run = steps.run
 
 
@@ -25,18 +26,31 @@ def strike(now):
         os.kill(os.getpid(), signal.Signals[fault])
 
 
+def precede(owner, name, action):
+    original = getattr(owner, name)
+    setattr(owner, name, lambda *arguments, **options: (action(*arguments), original(*arguments, **options))[1])
+
+
 def run_with_fault(options):
     from qbhpc.checkpoints import session
+    from qbhpc.linalg import layout
     from qbhpc.runtime import monitor
     from qbhpc.solvers.group import SolverGroup
+    from qbhpc.solvers.ksp import LinearSolver
 
-    pauses, pause, announce = itertools.count(1), session._Session.pause, monitor._announce
-    session._Session.pause = lambda self, due: (strike(str(next(pauses))), pause(self, due))
-    monitor._announce = lambda name: (announce(name), strike(name))
-    solve = SolverGroup.solve
-    SolverGroup.solve = lambda *arguments: (strike("solve"), solve(*arguments))[1]
+    pauses, exchanges = itertools.count(1), {}
+
+    def exchanging(*_):
+        for phase, numbers in exchanges.items():
+            strike(f"{phase}+{next(numbers)}")
+
+    precede(session._Session, "pause", lambda *_: strike(str(next(pauses))))
+    precede(monitor, "_announce", lambda phase: (exchanges.setdefault(phase, itertools.count(1)), strike(phase)))
+    precede(layout, "_all_to_all", exchanging)
+    precede(SolverGroup, "solve", lambda *_: strike("solve"))
+    precede(LinearSolver, "refactorise", lambda *_: strike("refactorise"))
     run(options)
 
 
 steps.run = run_with_fault
-sys.exit(main(arguments))
+sys.exit(main())
