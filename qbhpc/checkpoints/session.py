@@ -7,20 +7,22 @@ consistent, and `milestone` after a phase. Outside `checkpointing` these do noth
 import json
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, Protocol
+
+import numpy as np
 
 from qbhpc.checkpoints.generation import with_rows
 from qbhpc.checkpoints.limits import DEFAULT_INTERVAL
 from qbhpc.checkpoints.store import LEFT_INTACT, Store
 from qbhpc.runtime.checks import check_number
-from qbhpc.runtime.collective import maximum
+from qbhpc.runtime.collective import maximum, total
 from qbhpc.runtime.errors import InputError, Stopped
 from qbhpc.runtime.monitor import monitored, phase, warn
 from qbhpc.runtime.signals import catching_stop_signals, stop_signal
 from qbhpc.systems.full import FullSystem
-from qbhpc.systems.qbsystem import QBSystem, as_given
+from qbhpc.systems.qbsystem import QBSystem, as_given, keeping_units
 
 _CARRY_ON, _SAVE, _TIME_LIMIT, _SIGNAL = range(4)
 
@@ -47,7 +49,7 @@ class _Session:
             if system.comm.size != self.system.comm.size:
                 raise InputError("a system on other ranks cannot be reduced while checkpointing is on.")
             return
-        entry = self.entries().get(name)
+        entry, options = self.entries().get(name), {**options, "units": _checksum_of_units(system)}
         if entry is not None:
             for key, value in options.items():
                 if entry["options"].get(key) != value:
@@ -96,6 +98,13 @@ class _Session:
             self.longest_save = max(self.longest_save, self.last_save - start)
 
 
+def _checksum_of_units(system: FullSystem) -> int | None:
+    """States are saved in the system's internal units. Collective."""
+    if system.units is None:
+        return None
+    return int(total(system.comm, np.sum(np.log2([system.units.left, system.units.right]) ** 2)))
+
+
 def _outline(state: Any) -> str:
     """A state without its distributed arrays, which never change alone."""
     return json.dumps(state, sort_keys=True, default=lambda value: None if value.ndim else value.item())
@@ -126,8 +135,11 @@ def checkpointing(
     with catching_stop_signals(), closing(Store(directory, full)) as store:
         with monitored(full.comm):
             _session = _Session(store, full, interval, deadline)
+        # States that were saved in the user's units, as all of version 1 are, go on in them.
+        unscaled = {entry["options"].get("units") for entry in _session.loaded.values()} == {None}
         try:
-            yield
+            with keeping_units(system) if unscaled else nullcontext():
+                yield
         finally:
             _session = None
 

@@ -66,7 +66,7 @@ def convergence_conditions(
     system: QBSystem, *, shift: float | None = None, scaling: float = 1.0, solver: SolverOptions | None = None
 ) -> Conditions:
     """Check the sufficient conditions for `full_gramians` to converge with this shift and scaling. Collective."""
-    given = ordinary(system, "the convergence conditions")
+    given = ordinary(system, "the convergence conditions").given
     shift = given.shift if shift is None else shift
     check_number("the shift", shift)
     check_number("the scaling", scaling, 0)

@@ -90,10 +90,11 @@ def _gramians(
         assessment = gramians.converge(goal)
         options = {**asdict(goal), "shift": gramians.cycles.solver.pencil.shift}
         report = {"options": options, "singular_value_errors": assessment.errors.tolist(), **gramians.summary()}
-        Z, X = (_joined(system, parts) for parts in gramians.parts(goal.scaling))
+        Z, X = (_joined(system, parts, bool(side)) for side, parts in enumerate(gramians.parts(goal.scaling)))
         return Gramians(Z, X, assessment.hankel.sigma, report)
 
 
-def _joined(system: FullSystem, parts: list[Part]) -> Array:
+def _joined(system: FullSystem, parts: list[Part], transposed: bool) -> Array:
     """Side by side, since compressing them together could lose the smaller term."""
-    return system.to_user_order(np.hstack([part.weight * part.factor.rows() for part in parts]))
+    factor = np.hstack([part.weight * part.factor.rows() for part in parts])
+    return system.to_user_order(system.in_user_units(factor, transposed))

@@ -17,16 +17,21 @@ from qbhpc.runtime.checks import check_count, check_number
 from qbhpc.runtime.collective import on_root, total
 from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.monitor import phase, progress
+from qbhpc.solvers.eigenvalues import Unstable
 from qbhpc.solvers.group import SingularShift
 from qbhpc.solvers.options import SolverOptions
 from qbhpc.solvers.shifted import ShiftedSolver
-from qbhpc.solvers.spectrum import Spectrum, estimate_spectrum, unstable
+from qbhpc.solvers.spectrum import Spectrum, estimate_spectrum
+from qbhpc.systems.advice import advice_for
 from qbhpc.systems.full import FullSystem
 
 # The damping of one cycle. Stronger needs fewer steps in all, but more factorisations to be kept.
 _RATE = 0.12
 # A mode with a smaller share than this of what an iteration has left out may go unseen.
 _PROBE_RESIDUAL = 1e-5
+# A lightly damped structure needs a few steps for each of its modes, so no one limit suits all. Beyond the limit, an
+# iteration goes on for as long as this many steps multiply its residual by less than this.
+_STEADY_STEPS, _STEADY_RATE = 1000, 0.5
 
 
 class Cycles:
@@ -135,7 +140,7 @@ class Cycles:
             self.solver.keep([*self._real, *self._extra])
 
     def _step(self, adi: ADI, batch: list[complex], accuracy: float) -> None:
-        if adi.steps >= self.max_steps:
+        if adi.steps >= self.max_steps and not _converges_steadily(adi):
             residual = f"{adi.history[-1]['residual']:.1e}" if adi.history else "not yet reduced"
             raise NumericalError(
                 f"ADI did not converge in {self.max_steps} steps: the relative residual is {residual}. "
@@ -144,7 +149,7 @@ class Cycles:
         try:
             adi.step(self.solver, batch, accuracy)
         except SingularShift as error:
-            raise unstable(-error.shift, self.solver.pencil.shift) from None
+            raise Unstable(self.solver.pencil.shift - error.shift, self.solver.pencil.shift) from None
 
     def _show(self, running: Sequence[ADI]) -> None:
         size = self.solver.layout.n**0.5
@@ -154,6 +159,11 @@ class Cycles:
             for adi in running
         )
         progress(f"step {steps:.0f}, residual {residual:.1e}", float(done))
+
+
+def _converges_steadily(adi: ADI) -> bool:
+    earlier = [entry["residual"] for entry in adi.history if entry["steps"] <= adi.steps - _STEADY_STEPS]
+    return bool(earlier) and adi.history[-1]["residual"] < _STEADY_RATE * earlier[-1]
 
 
 @contextmanager
@@ -166,7 +176,11 @@ def shift_cycles(
     check_count("the step limit", max_steps)
     with phase("analysis"):
         solver = system.shifted_solver(float(shift), options)
-    with solver:
-        with phase("spectrum"):
-            spectrum = estimate_spectrum(solver)
-        yield Cycles(solver, spectrum, accuracy, max_steps)
+    try:
+        with solver:
+            with phase("spectrum"):
+                spectrum = estimate_spectrum(solver)
+            yield Cycles(solver, spectrum, accuracy, max_steps)
+    except Unstable as error:
+        with phase("diagnosis"):
+            raise Unstable(error.eigenvalue, error.shift, advice_for(system, error.eigenvalue, options)) from None

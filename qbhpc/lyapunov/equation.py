@@ -1,7 +1,7 @@
 """The low-rank Lyapunov solver as a call of its own."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,10 +16,11 @@ from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.checks import check_number
 from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.monitor import monitored, phase, warn
+from qbhpc.solvers.eigenvalues import Unstable
 from qbhpc.solvers.options import SolverOptions
-from qbhpc.solvers.spectrum import Unstable
 from qbhpc.systems.assembly import assemble
 from qbhpc.systems.conversion import entries_of
+from qbhpc.systems.units import balanced
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,17 +58,21 @@ def solve_lyapunov(
     with (
         monitored(comm),
         _without_shift_advice(),
-        assemble(A=A, B=rhs, C=outputs, E=E, comm=comm) as system,
+        assemble(A=A, B=rhs, C=outputs, E=E, comm=comm) as given,
+        balanced(given) or nullcontext(given) as system,
         shift_cycles(system, 0.0, solver, accuracy, max_steps) as cycles,
     ):
         with phase("Lyapunov equation"):
-            adi = ADI(Tall(system.layout, [system.B.copy()]), transposed, accuracy**0.5 / 10)
+            adi = ADI(
+                Tall(system.layout, [(system.Ct if transposed else system.B).copy()]), transposed, accuracy**0.5 / 10
+            )
             cycles.converge([adi])
         error = adi.error**2 + EPS * cycles.spectrum.stiffness / 4
         if error > 2 * accuracy:
             warn(f"the solution may be off by {error:.1g}, relative, not {accuracy:g}: the equation is too stiff.")
         report = {**adi.summary(), "error": float(error), "solver": cycles.solver.summary()}
-        return LyapunovSolution(adi.Z.rows(), range(system.layout.start, system.layout.stop), report)
+        Z = system.in_user_units(adi.Z.rows(), transposed)
+        return LyapunovSolution(Z, range(system.layout.start, system.layout.stop), report)
 
 
 @contextmanager

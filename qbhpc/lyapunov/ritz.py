@@ -8,8 +8,8 @@ from qbhpc.linalg.tall import Tall, inner
 from qbhpc.lyapunov.adi import ADI, RECENT_COLUMNS
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import on_root, total
+from qbhpc.solvers.eigenvalues import raise_if_unstable
 from qbhpc.solvers.shifted import ShiftedSolver
-from qbhpc.solvers.spectrum import unstable
 
 
 def residual_modes(solver: ShiftedSolver, adi: ADI) -> tuple[Array, Array]:
@@ -31,7 +31,7 @@ def residual_modes(solver: ShiftedSolver, adi: ADI) -> tuple[Array, Array]:
         norms = [total(comm, (np.abs(x) ** 2).sum(axis=0)) for x in (images[0] - images[1], images[1])]
         converged = values[suspects[norms[0] <= 1e-18 * norms[1]]]
         if len(converged):
-            raise unstable(complex(converged[np.argmax(converged.real)]), pencil.shift)
+            raise_if_unstable(solver, complex(converged[np.argmax(converged.real)]))
     return values, sizes
 
 

@@ -136,7 +136,8 @@ def _bases(
         v = solve(points, Bb)
         # A linear system has no second transfer function, so its other vectors go to the first.
         source = Bb if system.is_linear else _second_source(system, tangents, v, None)
-        V = W = span(system.layout, v, solve(doubled, source))
+        V = span(system.layout, v, solve(doubled, source))
+        W = system.galerkin_weights(V)
         if two_sided:
             w = solve(doubled, Cc, transposed=True)
             source = Cc if system.is_linear else _second_source(system, tangents, v, w)

@@ -34,7 +34,8 @@ class PODFamily:
         V, _, mass = self._modes(order)
         # With a nonsymmetric E, Vᵀ E V = L U is not I. Triangular factors keep the bases nested.
         L, U = on_root(self._training.system.comm, _triangular_factors, mass)
-        return consistent(self._training.system, V @ np.linalg.inv(U), V @ np.linalg.inv(L).T)
+        system = self._training.system
+        return consistent(system, V @ np.linalg.inv(U), system.galerkin_weights(V) @ np.linalg.inv(L).T)
 
     def refine(self, order: int, variant: float) -> None:
         """The snapshots are complete."""
@@ -42,7 +43,8 @@ class PODFamily:
     def reduction(self, order: int, variant: float, options: dict[str, Any], details: dict[str, Any]) -> Reduction:
         V, sigma, _ = self._modes(order)
         require_states(V.shape[1], order)
-        return conclude(self._training, V, V, self.method, {"order": order, **options}, details, sigma)
+        W = self._training.system.galerkin_weights(V)
+        return conclude(self._training, V, W, self.method, {"order": order, **options}, details, sigma)
 
     def settings(self, variant: float) -> dict[str, float]:
         return {}
@@ -53,7 +55,9 @@ class PODFamily:
         # Through a basis, as the snapshots' own Gram matrix would lose half of the digits.
         Q = orthonormal_basis(Z.factor, 100 * EPS)
         Q = Q if system.origin is None else system.origin.projector.states(Q)
-        mass = inner(system.layout, Q, Q if system.E is None else SparseOperator.of(system.E) @ Q)
+        mass = inner(
+            system.layout, system.galerkin_weights(Q), Q if system.E is None else SparseOperator.of(system.E) @ Q
+        )
         modes, sigma = on_root(system.comm, _small_modes, mass, Z.weight * Z.factor.inner(Q).T)
         return Q @ modes[:, :order], sigma, modes[:, :order].T @ mass @ modes[:, :order]
 

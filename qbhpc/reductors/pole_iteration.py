@@ -24,11 +24,11 @@ from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import on_root
 from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.monitor import phase, progress
+from qbhpc.solvers.eigenvalues import Unstable
 from qbhpc.solvers.group import SingularShift
 from qbhpc.solvers.options import SolverOptions
 from qbhpc.solvers.pencil import Pencil
 from qbhpc.solvers.shifted import ShiftedSolver
-from qbhpc.solvers.spectrum import unstable
 from qbhpc.systems.assembly import assemble
 from qbhpc.systems.full import FullSystem
 
@@ -139,7 +139,7 @@ def _iterates(
             try:
                 bases = _next_bases(system, solver, state.model, scaling)
             except SingularShift as error:
-                raise unstable(-error.shift, solver.pencil.shift) from None
+                raise Unstable(solver.pencil.shift - error.shift, solver.pencil.shift) from None
             model = _modal(system, solver, *bases)
             changes = (*state.changes, on_root(system.comm, _change, state.model, model))
             done = np.log(np.clip(changes[-1], accuracy, 1)) / np.log(accuracy)

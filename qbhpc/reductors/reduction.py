@@ -108,7 +108,7 @@ def conclude(
         if sampling_error is not None:
             provenance["input_range"] = covered_by(training.learnt, system.u0)
         provenance["warnings"] = report["warnings"]
-        V, W, x0 = map(system.to_user_order, (V, W, x0))
+        V, W, x0 = map(system.to_user_order, (V, system.in_user_units(W, transposed=True), x0))
         U = None if U is None else system.to_user_order(U)
         return Reduction(replace(rom, provenance=plain(provenance)), V, W, plain(report), x0, U)
 
@@ -130,7 +130,7 @@ def require_states(order: int, wanted: int | None) -> None:
 
 def sizes_of(system: FullSystem) -> dict[str, Any]:
     """The report's entry on the system, as the user gave it. Collective."""
-    name, origin, system = system.name, system.origin, system.given
+    name, origin, scaled, system = system.name, system.origin, system.units is not None, system.given
     return {
         "name": name,
         "states": system.n,
@@ -141,6 +141,7 @@ def sizes_of(system: FullSystem) -> dict[str, Any]:
         "bilinear_terms": sum(N is not None for N in system.N),
         "terms": list(dict.fromkeys(term.label for term in system.terms)),
         "initial_state": anywhere(system.comm, system.x0.any()),
+        "scaled": scaled,
         **({} if origin is None else {"algebraic": origin.summary}),
         **({} if system.steady is None else {"steady": system.steady}),
         **({} if system.source is None else {"source": system.source}),

@@ -59,7 +59,8 @@ def steady_state(system: QBSystem, u: Any = None, *, solver: SolverOptions | Non
             warn("the steady state is not stable: a disturbance grows or stays. --method bt-trajectories allows that.")
     x, given = full.x0 + change, full.given
     y = total(full.comm, x @ full.Ct) + full.D @ u
-    x = (x if full.origin is None or full.origin.U is None else x + full.origin.U @ u)[: given.layout.local]
+    x = x if full.origin is None or full.origin.U is None else x + full.origin.U @ u
+    x = full.in_user_units(x)[: given.layout.local]
     result = replace(given.copy(), name=full.name, shift=full.shift, x0=x, u0=u, steady={"u": u.tolist(), **figures})
     return SteadyState(system=wrap(result), x=given.to_user_order(x), y=y, residual=figures["residual"], stable=stable)
 

@@ -20,6 +20,7 @@ _OWN = "qbhpc"
 _SOLVES_TRANSPOSED = (_OWN, "petsc", "mumps", "umfpack", "superlu", "klu")
 _PACKAGES = {"umfpack": "suitesparse"}
 _MUMPS_OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
+_MUMPS_OUT_OF_MEMORY = (-13, -19)
 _BACKWARD_ERROR = 1e-11
 
 
@@ -239,14 +240,17 @@ class LinearSolver:
                     return
                 if self._mumps_info(1) not in _MUMPS_OUT_OF_WORKSPACE:
                     break
-            if self._mumps_info(1) in (*_MUMPS_OUT_OF_WORKSPACE, -13, -19):
+            # Workspace that is still too small means that pivot after pivot was put off, as for a singular matrix.
+            if self._mumps_info(1) in _MUMPS_OUT_OF_MEMORY:
                 raise NumericalError(
-                    f"MUMPS ran out of memory or workspace (error {self._mumps_info(1)}). "
+                    f"MUMPS ran out of memory (error {self._mumps_info(1)}). "
                     "Use more ranks, fewer --groups, or --solver iterative."
                 )
-        hint = (
-            "" if len(packages) > 1 or self.package != "petsc" else " This PETSc has no solver that pivots: add MUMPS."
-        )
+        hint = ""
+        if self._mumps_info(1) in _MUMPS_OUT_OF_WORKSPACE:
+            hint = " MUMPS keeps running out of workspace, as it does for a singular matrix."
+        elif packages == [self.package] == ["petsc"]:
+            hint = " This PETSc has no solver that pivots: add MUMPS."
         raise Singular(f"the factorisation ({self._describe()}) does not solve its system.{hint}")
 
     def _factorise_here(self, rows: Any) -> bool:

@@ -1,7 +1,6 @@
 """The projections onto the states that meet the algebraic equations, and onto the forces that move them.
 
 With the algebraic equations A_a x = 0 and the multipliers' columns G of A, the rates x' and the multipliers λ follow
-from qbhpc.runtime.errors import InputError
 from the right-hand side f by one regular matrix K, if the index is 1, or 2 as in incompressible flow:
 
     K (x', −λ) = (f, 0),        K = [[E, G], [A_a, 0]]
@@ -42,9 +41,18 @@ class Projector:
         self, layout: RowLayout, algebraic: Algebraic, A: SparseRows, E: SparseRows, options: SolverOptions
     ) -> None:
         self.layout, self.algebraic = layout, algebraic
-        K = E + scaled_rows(layout, A, algebraic.equations) + scaled_rows(layout, A, None, algebraic.multipliers)
-        K, left, right = equilibrated(layout, K)
-        self.scales = left[:, None], right[:, None]
+        # A has the unit of a rate. Equilibration raises a row or column that is small, but a large one would shrink E.
+        limit = maximum(layout.comm, row_maxima(E))
+        by_row, by_column = (
+            np.where(mask, np.exp2(-np.ceil(np.log2(np.maximum(sizes / limit, 1.0)))), 0.0)
+            for mask, sizes in ((algebraic.equations, row_maxima(A)), (algebraic.multipliers, column_maxima(layout, A)))
+        )
+        K, left, right = equilibrated(
+            layout, E + scaled_rows(layout, A, by_row) + scaled_rows(layout, A, None, by_column)
+        )
+        self.scales = tuple(
+            (np.where(one, one, 1.0) * two)[:, None] for one, two in ((by_row, left), (by_column, right))
+        )
         self._E = SparseOperator(layout, E), SparseOperator(layout, transposed_rows(layout, E))
         matrix = to_petsc(layout, K)
         pencil = Pencil(matrix, None, saddle=algebraic.saddle)

@@ -16,6 +16,7 @@ from qbhpc.runtime.collective import cleaning_up, maximum, total
 from qbhpc.runtime.errors import NumericalError
 from qbhpc.runtime.monitor import timed
 from qbhpc.solvers.constrained import ConstrainedSolver
+from qbhpc.solvers.eigenvalues import Unstable, raise_if_unstable
 from qbhpc.solvers.group import SolverGroup
 from qbhpc.solvers.ksp import LinearSolver, Singular
 from qbhpc.solvers.regularity import is_regular, require_regular_mass
@@ -50,24 +51,6 @@ class Spectrum:
         return min(abs(self.fastest) / abs(self.slowest), 4 * self.condition)
 
 
-class Unstable(NumericalError):
-    """Its first line names the eigenvalue, and its second the way out."""
-
-
-def unstable(eigenvalue: complex, shift: float) -> Unstable:
-    """The error for an eigenvalue of (A − shift·E, E) that is not in the left half-plane."""
-    value = eigenvalue + shift
-    if abs(value.real) < 1e-9 * abs(value):
-        value = complex(0, value.imag)
-    name = f"{value.real:.3g} ± {abs(value.imag):.3g}i" if value.imag else f"{float(f'{value.real:.3g}') + 0.0}"
-    advice = 0.05 if value.real <= 0 else float(f"{1.2 * value.real + 0.05:.2g}")
-    return Unstable(
-        f"A has an eigenvalue at {name} (estimated), so the Gramians do not exist"
-        + (f" with the shift {shift:g}.\n" if shift else ".\nLifted models often do. ")
-        + f"Try --shift {advice:g}, which shifts A for the Gramians only."
-    )
-
-
 def estimate_spectrum(solver: ShiftedSolver) -> Spectrum:
     """Raises if E is singular, or if the slowest or fastest mode is clearly unstable. Collective.
 
@@ -80,11 +63,11 @@ def estimate_spectrum(solver: ShiftedSolver) -> Spectrum:
         ends = solver.run([_slowest_in_group, partial(_fastest, has_mass=pencil.has_mass)])
     (slowest, slow_error, condition, definite), (fastest, fast_error, definite_mass) = ends
     if abs(slowest) <= EPS * abs(fastest) and not condition * EPS < 0.01:
-        raise unstable(0j, shift)
+        raise Unstable(complex(shift), shift)
     for value, error in ((slowest, slow_error), (fastest, fast_error)):
         # The Ritz values of a stable matrix may be unstable until they have converged.
         if error < 1e-8 and value.real >= 0:
-            raise unstable(value, shift)
+            raise_if_unstable(solver, value)
     return Spectrum(slowest, fastest, condition, pencil.symmetric and bool(definite_mass), definite)
 
 

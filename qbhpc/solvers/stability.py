@@ -7,9 +7,10 @@ import numpy as np
 
 from qbhpc.linalg.tall import combination
 from qbhpc.runtime.arrays import Array
+from qbhpc.solvers.eigenvalues import Unstable
 from qbhpc.solvers.group import SingularShift
 from qbhpc.solvers.shifted import ShiftedSolver
-from qbhpc.solvers.spectrum import Shell, Unstable, estimate_spectrum, krylov_schur
+from qbhpc.solvers.spectrum import Shell, estimate_spectrum, krylov_schur
 
 # Shifts this far apart halve every stable real mode, and double every unstable one.
 _SHIFT_RATIO = 30

@@ -18,6 +18,7 @@ from qbhpc.systems.full import FullSystem, Origin
 from qbhpc.systems.linearity import require_linear
 from qbhpc.systems.pinning import pinned
 from qbhpc.systems.substitution import substituted
+from qbhpc.systems.units import balanced
 from qbhpc.systems.whole import whole_form
 
 # A relative change below this is the round-off of a solve with K.
@@ -31,14 +32,17 @@ def has_algebraic_equations(system: FullSystem) -> bool:
     return system.constraint is not None or (system.E is not None and _structure(system) is not None)
 
 
-def solvable(given: FullSystem, options: SolverOptions) -> FullSystem:
+def solvable(given: FullSystem, options: SolverOptions, balance: bool) -> FullSystem:
     """A new system for one that `has_algebraic_equations`. Collective; the caller calls `dismantle`.
 
     It is whole, its algebraic equations are independent and have no input in them, and its initial state meets them.
-    Its outputs hold for any value of the multipliers.
+    Its outputs hold for any value of the multipliers. With `balance`, it may have units of its own.
     """
     with monitored(given.comm), phase("constraints"):
         system, numbers = whole_form(given)
+        if balance and (scaled := balanced(system)) is not None:
+            system.destroy()
+            system = scaled
         projector = None
         try:
             algebraic = _known(system)
@@ -67,9 +71,9 @@ def solvable(given: FullSystem, options: SolverOptions) -> FullSystem:
 
 
 def dismantle(system: FullSystem) -> None:
-    """Free all that `solvable` has made. Collective."""
-    assert system.origin is not None
-    system.origin.projector.destroy()
+    """Free a system, with all that `solvable` has made for it. Collective."""
+    if system.origin is not None:
+        system.origin.projector.destroy()
     system.destroy()
 
 

@@ -37,6 +37,7 @@ class FullSystem:
 
     constraint: J x = g, which only a system as the user gave it has. See `descriptor.solvable`.
     algebraic, Cf, origin: what that function adds. The outputs gain Cfᵀ times the right-hand side.
+    units: set where the states and equations are scaled. See `units.balanced`.
     u0: the operating input, about which the system is expanded.
     steady: for the report, how x0 was found if it is a steady state.
     identity: shared with the systems that are derived from this one, so that its checkpoints take their states.
@@ -64,6 +65,7 @@ class FullSystem:
     algebraic: Algebraic | None = None
     Cf: Array | None = None
     origin: "Origin | None" = None
+    units: "Units | None" = None
     user_order: Renumbering | None = None
     source: dict[str, Any] | None = None
     caveat: Callable[[str, int], str | None] | None = None
@@ -113,7 +115,9 @@ class FullSystem:
     @property
     def given(self) -> "FullSystem":
         """As the user gave it. A rank's rows of that are the first of this one's."""
-        return self if self.origin is None else self.origin.system
+        if self.origin is not None:
+            return self.origin.system
+        return self if self.units is None else self.units.system
 
     @property
     def saddle(self) -> Array | None:
@@ -140,6 +144,16 @@ class FullSystem:
     def step_plan(self, options: SolverOptions | None) -> SolverPlan:
         """For solves with the Jacobian and E. Collective."""
         return plan_steps(self.layout, self.dynamics.pattern, self.saddle, options)
+
+    def in_user_units(self, block: Array, transposed: bool = False) -> Array:
+        """A vector or tall block of states, or if `transposed` of weights for the equations, as W is."""
+        if self.units is None:
+            return block
+        return (block.T * (self.units.left if transposed else self.units.right)).T
+
+    def galerkin_weights(self, V: Array) -> Array:
+        """The W that equals V in the user's units."""
+        return V if self.units is None else V * (self.units.right / self.units.left)[:, None]
 
     def to_user_order(self, block: Array) -> Array:
         """This rank's rows of a tall block, from the ordering of the system's Mats to the user's. Collective."""
@@ -180,3 +194,12 @@ class Origin:
     projector: Projector
     U: Array | None
     summary: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The state of `system` is `right` times the scaled one's, and its equations have been multiplied by `left`."""
+
+    system: FullSystem
+    left: Array
+    right: Array

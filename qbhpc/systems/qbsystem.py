@@ -1,6 +1,7 @@
 """The full system as users see it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,33 @@ from qbhpc.solvers.options import SolverOptions
 from qbhpc.systems.assembly import assemble
 from qbhpc.systems.descriptor import dismantle, has_algebraic_equations, solvable
 from qbhpc.systems.full import FullSystem
+from qbhpc.systems.units import balanced
 from qbhpc.terms.term import Term
+
+
+class _Prepared:
+    """The forms of one system that the numerical code takes, each made once. None is the system as given."""
+
+    def __init__(self) -> None:
+        self.balance = True
+        self._forms: dict[tuple[bool, SolverOptions | None], FullSystem | None] = {}
+
+    def form(self, given: FullSystem, options: SolverOptions) -> FullSystem:
+        algebraic = (self.balance, options) in self._forms or has_algebraic_equations(given)
+        key = (self.balance, options if algebraic else None)
+        if key not in self._forms:
+            self._forms[key] = (
+                solvable(given, options, self.balance) if algebraic else balanced(given) if self.balance else None
+            )
+        made = self._forms[key]
+        if made is not None and (made.name, made.shift) != (given.name, given.shift):
+            made = self._forms[key] = replace(made, name=given.name, shift=given.shift)
+        return given if made is None else made
+
+    def destroy(self) -> None:
+        while self._forms:
+            if (made := self._forms.popitem()[1]) is not None:
+                dismantle(made)
 
 
 class QBSystem:
@@ -52,7 +79,7 @@ class QBSystem:
     ) -> None:
         matrices = {"A": A, "B": B, "C": C, "H": H, "N": N, "E": E, "D": D, "J": J, "g": g, "Cp": Cp}
         self._full = assemble(**matrices, terms=terms, x0=x0, name=name, shift=shift, comm=comm)
-        self._solvable: dict[SolverOptions, FullSystem] = {}
+        self._prepared = _Prepared()
 
     @classmethod
     def from_pymor(cls, model: Any, *, mu: Any = None, comm: MPI.Comm | None = None) -> "QBSystem":
@@ -109,8 +136,7 @@ class QBSystem:
 
     def destroy(self) -> None:
         """Free the system's Mats. Collective."""
-        while self._solvable:
-            dismantle(self._solvable.popitem()[1])
+        self._prepared.destroy()
         self._full.destroy()
 
     def __enter__(self) -> "QBSystem":
@@ -131,30 +157,33 @@ def as_given(system: QBSystem) -> FullSystem:
 
 
 def unwrap(system: QBSystem, options: SolverOptions | None) -> FullSystem:
-    """What the numerical code takes. See `descriptor.solvable`. Collective."""
-    given, options = as_given(system), options or SolverOptions()
-    if options not in system._solvable:
-        if not has_algebraic_equations(given):
-            return given
-        system._solvable[options] = solvable(given, options)
-    made = system._solvable[options]
-    if (made.name, made.shift) != (given.name, given.shift):
-        made = system._solvable[options] = replace(made, name=given.name, shift=given.shift)
-    return made
+    """What the numerical code takes. See `descriptor.solvable` and `units.balanced`. Collective."""
+    given = as_given(system)
+    return system._prepared.form(given, options or SolverOptions())
+
+
+@contextmanager
+def keeping_units(system: QBSystem) -> Iterator[None]:
+    """Within the block, the system is not scaled."""
+    before, system._prepared.balance = system._prepared.balance, False
+    try:
+        yield
+    finally:
+        system._prepared.balance = before
 
 
 def ordinary(system: QBSystem, what: str) -> FullSystem:
-    """For something that does not cover algebraic equations. Collective."""
+    """As `unwrap`, for something that does not cover algebraic equations. Collective."""
     if has_algebraic_equations(as_given(system)):
         raise InputError(
             f"E is singular or there is a constraint, and algebraic equations are not covered by {what}. "
             "The methods bt, bt-full, bt-trajectories and pod take them, and --input judges the result."
         )
-    return system._full
+    return unwrap(system, None)
 
 
 def wrap(full: FullSystem) -> QBSystem:
     """The public object for a system, which takes its Mats over."""
     system = QBSystem.__new__(QBSystem)
-    system._full, system._solvable = full, {}
+    system._full, system._prepared = full, _Prepared()
     return system

@@ -1,4 +1,4 @@
-"""The user's states and bases, from those of a system that `descriptor.solvable` has made. All is collective."""
+"""The user's states and bases, from those of the system that `qbsystem.unwrap` gives. All is collective."""
 
 import numpy as np
 
@@ -15,17 +15,22 @@ _ROUND_OFF = 1e-8
 def given_states(system: FullSystem, changes: Array, u: Array) -> Array:
     """From x − x₀ without multipliers and the inputs, each with one row a time. Rows of NaN stay so."""
     origin, states = system.origin, system.x0 + changes
-    if origin is None:
-        return states
-    if _has_multipliers(system, origin):
+    if origin is not None and _has_multipliers(system, origin):
         for state, change, values in zip(states, changes, u, strict=True):
             if not anywhere(system.comm, np.isnan(change).any()):
                 state += origin.projector.multipliers(system.dynamics.rhs(change, values)[:, None])[:, 0]
-    return states if origin.U is None else states + u @ origin.U.T
+    if origin is not None and origin.U is not None:
+        states += u @ origin.U.T
+    return system.in_user_units(states.T).T
 
 
 def given_bases(system: FullSystem, V: Array) -> tuple[Array, Array, Array | None]:
     """x0, V and U in x ≈ x0 + V z + U u. The multipliers are right to first order."""
+    x0, V, U = _with_multipliers(system, V)
+    return system.in_user_units(x0), system.in_user_units(V), None if U is None else system.in_user_units(U)
+
+
+def _with_multipliers(system: FullSystem, V: Array) -> tuple[Array, Array, Array | None]:
     origin = system.origin
     if origin is None or not _has_multipliers(system, origin):
         return system.x0, V, None if origin is None else origin.U

@@ -39,7 +39,7 @@ def energy_bounds(system: QBSystem, gramians: "Gramians", x: Any, *, cutoff: flo
     cutoff: directions of Z below this times its largest count as outside P's range. Weaker ones than
         the default are mostly the factor's own error, which P⁺ would magnify.
     """
-    full = ordinary(system, "the energy bounds")
+    full = ordinary(system, "the energy bounds").given
     check_number("the cutoff", cutoff, 0, 1)
     comm, local = full.comm, full.layout.local
     with collectively(comm):

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 from numpy.testing import assert_allclose
 from support import dense as oracle
+from support import sweep
 from support.commands import ROOT, command, python
 from support.constrained import constrained_system, enclosed
 from support.formats import logged
@@ -309,3 +310,22 @@ def test_no_scratch_name_is_used_twice_and_rows_that_have_not_arrived_are_not_co
         reduce(shared_path)
     assert len(set(folders)) == len(folders) > 2
     assert sum("rank 0 have not arrived" in line for line in lines) == 1
+
+
+@pytest.mark.parametrize("begun_unscaled", [False, True])
+def test_a_badly_scaled_system_resumes_in_the_units_in_which_it_began(comm, shared_path, monkeypatch, begun_unscaled):
+    plain = sweep.sample(9)
+    sample = replace(plain, columns=np.where(np.arange(len(plain.A)) % 7, 1, 1e4))
+
+    def run(ranks=comm):
+        with sample.distributed(ranks) as system, qbhpc.checkpointing(system, shared_path):
+            return qbhpc.balanced_truncation(system, 4).report
+
+    stop_every(monkeypatch, 3)
+    if begun_unscaled:
+        with monkeypatch.context() as patch, pytest.raises(qbhpc.Stopped):
+            patch.setattr("qbhpc.systems.qbsystem.balanced", lambda _: None)
+            run()
+    report, stops = until_done(comm, run)
+    assert stops > 0 and report["system"]["scaled"] != begun_unscaled
+    assert_allclose(report["singular_values"][:4], sweep.singular_values(plain)[:4], rtol=1e-4)

@@ -8,6 +8,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from support import dense as oracle
+from support.structures import first_order, modal_singular_values
 
 import qbhpc
 from qbhpc.runtime.memory import resident_memory
@@ -170,3 +171,13 @@ def test_a_cut_among_equal_singular_values_is_warned_of():
         result = qbhpc.balanced_truncation(system, 1)
     assert_allclose(result.singular_values, 1, rtol=1e-4)
     assert "among equal singular values" in result.report["warnings"][0]
+
+
+@pytest.mark.serial
+def test_a_lightly_damped_chain_goes_beyond_the_step_limit_while_it_converges(monkeypatch):
+    monkeypatch.setattr("qbhpc.lyapunov.cycles._STEADY_STEPS", 250)
+    M, K, b = np.eye(100), 2 * np.eye(100) - np.eye(100, k=1) - np.eye(100, k=-1), np.eye(100)[0]
+    with first_order(M, 0.002 * (M + K), K, b).distributed() as system:
+        result = qbhpc.balanced_truncation(system, 6, max_steps=300)
+    assert result.report["equations"]["P1"]["steps"] > 300
+    assert_allclose(result.singular_values[:6], modal_singular_values(M, K, b, 0.002, 0.002)[:6], rtol=1e-4)

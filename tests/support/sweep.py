@@ -25,7 +25,7 @@ class Sample:
     columns: np.ndarray | float = 1.0
     J: np.ndarray | None = None
 
-    def distributed(self):
+    def distributed(self, comm=None):
         n = len(self.A)
         left, right = np.broadcast_to(self.rows, n), np.broadcast_to(self.columns, n)
         parts = {name: sp.csr_matrix(left[:, None] * getattr(self, name) * right) for name in "AE"}
@@ -35,7 +35,7 @@ class Sample:
             parts["N"] = [sp.csr_matrix(left[:, None] * self.N * right), *[None] * (self.B.shape[1] - 1)]
         if self.J is not None:
             parts["J"] = sp.csr_matrix(self.J * right)
-        return qbhpc.QBSystem(**parts, B=left[:, None] * self.B, C=self.C * right)
+        return qbhpc.QBSystem(**parts, B=left[:, None] * self.B, C=self.C * right, comm=comm)
 
 
 def mesh(rng):
