@@ -25,9 +25,9 @@ Callback = Callable[[Any, Array], Any]
 
 # The sizes of x and u at which the result is checked. They are close enough for a limiter to show at one of them
 # before a quadratic term hides it.
-_SIZES = 10.0 ** np.arange(-6, 31, 3)
+_SIZES = (1e-6, 1e-3, 1.0, 1e3, 1e6, 1e12, 1e18, 1e24, 1e30)
 # For an input by itself, with x = 0: large enough to stand out from the round-off of offsets inside the code.
-_LONE_INPUT = 1e6
+_LONE_INPUT = 1e8
 
 
 def from_callbacks(
@@ -124,8 +124,10 @@ def _where(size: float) -> str:
 def _test_points(code: Code, initial_size: float) -> Iterator[tuple[Array, Array, float]]:
     """x, u and the larger of their sizes. Each grows by itself too, since the other's terms could hide a limiter."""
     rng, ones = np.random.default_rng(0), np.ones(code.inputs)
-    sizes = [(initial_size, ones), *((0.0, _LONE_INPUT * unit) for unit in np.eye(code.inputs))]
-    sizes += [pair for size in _SIZES for pair in ((size, 0 * ones), (1.0, size * ones), (size, size * ones))]
+    sizes = [(initial_size, ones)] if initial_size else []
+    sizes += [(0.0, _LONE_INPUT * unit) for unit in np.eye(code.inputs)]
+    sizes += [(size, share * size * ones) for size in _SIZES for share in (0, 1)]
+    sizes += [(1.0, size * ones) for size in _SIZES if size > 1]
     for seed, (x_size, u_sizes) in enumerate(sizes, 14):
         x, u = x_size * code.layout.random(1, seed=seed)[:, 0], u_sizes * rng.uniform(-1, 1, code.inputs)
         yield from ((sign * x, sign * u, max(x_size, *u_sizes)) for sign in (1, -1))

@@ -211,9 +211,10 @@ def test_the_fmu_is_valid_and_reproduces_it_in_both_modes(kind, tmp_path):
 def test_without_a_compiler_the_fmu_has_a_source_that_fits_the_standards_headers(tmp_path, monkeypatch):
     import fmpy
 
+    rom = model("sampled")
     monkeypatch.setenv("CC", "no-such-compiler")
     with logged() as lines:
-        qbhpc.export_rom(model("sampled"), tmp_path / "rod.fmu")
+        qbhpc.export_rom(rom, tmp_path / "rod.fmu")
     assert "no binary" in lines[0]
     with zipfile.ZipFile(tmp_path / "rod.fmu") as archive:
         assert archive.namelist() == ["modelDescription.xml", "sources/rod.c"]

@@ -231,7 +231,7 @@ FMI2_Export fmi2Status fmi2DoStep(void *c, double time, double h, int no_way_bac
     rom_set(ROM_INPUTS, state->u, end);
     rom_add(ROM_INPUTS, h, state->slopes, end);
     if (rom_advance(&state->model, state->u, end, h, state->tolerance))
-        return rom_fail(c, "the reduced model has blown up; the inputs are probably beyond its range");
+        return rom_fail(c, "the reduced model has blown up, probably from inputs beyond its range, or a switch chatters");
     rom_set(ROM_INPUTS, end, state->u);
     return fmi2OK;
 }

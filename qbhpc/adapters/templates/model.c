@@ -37,7 +37,8 @@ void rom_reset(rom_model *model);
  * model blows up or grows too fast for the step; x is then the last state that was finite.
  * rom_step takes one L-stable step of order 3, at a fixed cost and with no control of its error.
  * rom_advance takes as many as keep the error of each below rtol times the largest state so far, or near rest times
- * the state that the present rate leads to. It can miss a pulse in f that is shorter than h / 32. */
+ * the state that the present rate leads to. It can miss a pulse in f that is shorter than h / 32. It also returns 1
+ * if a switch in f chatters at rest. */
 int rom_step(rom_model *model, const double *u_start, const double *u_end, double h);
 int rom_advance(rom_model *model, const double *u_start, const double *u_end, double h, double rtol);
 
