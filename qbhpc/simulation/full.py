@@ -4,17 +4,20 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
 from qbhpc.checkpoints.session import pause
-from qbhpc.linalg.sparse import absolute_row_sums
+from qbhpc.linalg.sparse import SparseOperator, absolute_row_sums
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.collective import anywhere, cleaning_up, collectively, maximum, total
 from qbhpc.runtime.errors import InputError
-from qbhpc.runtime.monitor import monitored, phase, progress
+from qbhpc.runtime.monitor import monitored, phase, progress, warn
 from qbhpc.simulation.growth import OFFSET_ROUND_OFF, Growth, finer_floor
+from qbhpc.simulation.offsets import coupled_sizes
+from qbhpc.simulation.regrowth import Regrowth
 from qbhpc.simulation.schedule import DEFAULT_RTOL, DEFAULT_SAMPLES, Schedule, Segment, check_run
 from qbhpc.simulation.signals import as_signal
 from qbhpc.simulation.stepper import Stepper
@@ -108,18 +111,22 @@ class Simulator:
             size = _least_size(system, schedule)
             floor: float | None = size * _FLOOR
             # Multipliers may take up all of a force, and leave only its round-off.
-            noise = OFFSET_ROUND_OFF * size * (system.algebraic is not None)
+            noise = OFFSET_ROUND_OFF * np.maximum(size * (system.algebraic is not None), _offsets(system, schedule))
             share = _FLOOR
             while floor is not None:
                 stepper = Stepper(system, solver, rtol)
                 stack.enter_context(cleaning_up(stepper.destroy))
-                run = _Run(self, schedule, stepper, max(rtol * floor, noise), rtol * share, observer)
+                run = _Run(self, schedule, stepper, np.maximum(rtol * floor, noise), rtol * share, observer)
                 blow_up = run.integrate(rtol)
-                floor, share = max(floor, share * run.growth.peak), 0.0
-                seen = total(comm, run.peaks @ weights)
-                floor = finer_floor(floor, run.growth.peak, seen) if blow_up is None else None
+                peak = maximum(comm, run.sampled_peaks)
+                floor, share = (
+                    finer_floor(max(floor, share * peak), peak, total(comm, run.sampled_peaks @ weights)),
+                    0.0,
+                )
                 if floor is not None:
                     progress("the outputs come from very small states; starting again to resolve them")
+            if warning := run.regrowth.warning("full"):
+                warn(warning)
             y = system.y0 + total(comm, run.y) + (schedule.u - system.u0) @ system.D.T
         seconds = maximum(comm, time.perf_counter() - started)
         return Trajectory(
@@ -136,23 +143,35 @@ def _least_size(system: FullSystem, schedule: Schedule) -> float:
     return maximum(system.comm, forcing / (mass / schedule.t_end + damping)) or 1.0
 
 
+def _offsets(system: FullSystem, schedule: Schedule) -> Array:
+    """For each state, the size of the entries of x₀ whose round-off reaches it."""
+    dynamics, origin = system.dynamics, np.zeros(system.layout.local)
+    couplings = sum(np.abs(dynamics.jacobian(origin, u)) for u in (system.u0, schedule.peaks))
+    return coupled_sizes(system, couplings + np.abs(dynamics.mass) / schedule.t_end, np.abs(system.x0))
+
+
 class _Run:
-    """One integration of x − x₀. A state's absolute tolerance is at least `atol`, and `share` times the largest."""
+    """One integration of x − x₀. A state's absolute tolerance is at least `atol`, and `share` times the largest.
+
+    `sampled_peaks` are the states' peaks up to the last sample, which a blow-up after it does not swell.
+    """
 
     def __init__(
         self,
         simulator: Simulator,
         schedule: Schedule,
         stepper: Stepper,
-        atol: float,
+        atol: Array,
         share: float,
         observer: Observer | None,
     ) -> None:
         self._system, self._between_steps = simulator.system, simulator.between_steps
         self._schedule, self._stepper, self._share, self._observer = schedule, stepper, share, observer
-        self._atol = max(atol, OFFSET_ROUND_OFF * maximum(self._system.comm, np.abs(self._system.x0)))
+        self._atol, comm = atol, self._system.comm
         self.y = np.full((len(schedule.times), self._system.outputs), np.nan)
-        self.growth, self.peaks, self.steps, self._done = Growth(), np.zeros(self._system.layout.local), 0, 0
+        self._peaks = self.sampled_peaks = np.zeros(self._system.layout.local)
+        self._growth, self.steps, self._done = Growth(schedule.t_end, partial(maximum, comm)), 0, 0
+        self.regrowth = Regrowth(self._system.x0, schedule.t_end, partial(total, comm))
 
     def integrate(self, rtol: float) -> float | None:
         """Fill in the samples, and return the time of a blow-up."""
@@ -168,19 +187,30 @@ class _Run:
         schedule, stepper, t = self._schedule, self._stepper, 0.0
         stepper.restart(lambda t: schedule.signal.at(min(segment.start + t, segment.stop)), 1e-5 * schedule.t_end)
         while t < segment.length * (1 - 1e-13):
-            stepper.allow(np.maximum(rtol * self.peaks, max(self._atol, self._share * self.growth.peak)))
+            allowed = np.maximum(np.maximum(rtol * self._peaks, self._atol), self._share * self._growth.peak)
+            stepper.allow(allowed)
             end = min(segment.length, schedule.reach(segment.start + t) - segment.start)
             reached = stepper.step(min(end - t, 2 * schedule.longest_step))
-            if reached is None or reached - t <= 50 * EPS * t:
-                return self.growth.stalled(segment.start + t, "full")
-            t, sizes = reached, np.abs(self._system.without_multipliers(stepper.x.array_r))
+            if reached is None or reached - t <= 50 * EPS * t or self._growth.creeps(segment.start + t):
+                return self._growth.stalled(segment.start + t, "full")
+            step, t, change = reached - t, reached, self._system.without_multipliers(stepper.x.array_r)
+            now, sizes = segment.start + t, np.abs(change)
             self.steps += 1
             self._between_steps()
-            if self.growth.explodes(segment.start + t, maximum(self._system.comm, sizes)):
-                return segment.start + t
-            np.maximum(self.peaks, sizes, out=self.peaks)
-            self._record(segment.start + t, segment.start)
+            if self._growth.explodes(now, step, sizes):
+                return now
+            self._peaks = np.maximum(self._peaks, sizes)
+            if self.regrowth.is_due(now):
+                products = partial(self._products, change, min(now, segment.stop))
+                self.regrowth.look(now, self._system.x0 + change, allowed, products)
+            self._record(now, segment.start)
         return None
+
+    def _products(self, change: Array, t: float, v: Array) -> tuple[Array, Array]:
+        """J v and E v."""
+        dynamics = self._system.dynamics
+        jacobian = dynamics.rows(dynamics.jacobian(change, np.asarray(self._schedule.signal.at(t), dtype=float)))
+        return SparseOperator(self._system.layout, jacobian) @ v, dynamics.mass_times(v)
 
     def _record(self, until: float, origin: float | None = None) -> None:
         """Sample the last step, whose clock started at `origin`; or without one, the present state."""
@@ -193,6 +223,6 @@ class _Run:
                 self.y[k] += system.dynamics.rhs(x, self._schedule.u[k]) @ system.Cf
             if self._observer is not None:
                 self._observer(k, x)
-            self._done += 1
+            self._done, self.sampled_peaks = k + 1, self._peaks
             if k and 5 * k // (len(times) - 1) > 5 * (k - 1) // (len(times) - 1):
                 progress(f"t = {times[k]:.4g}, step {self.steps}", k / (len(times) - 1))

@@ -8,8 +8,9 @@ from petsc4py import PETSc
 
 from qbhpc.linalg.sparse import SparseOperator
 from qbhpc.runtime.arrays import EPS, Array
-from qbhpc.runtime.collective import maximum
+from qbhpc.runtime.collective import anywhere, maximum
 from qbhpc.runtime.errors import InputError
+from qbhpc.simulation.offsets import coupled_sizes
 from qbhpc.solvers.steps import StepSolver
 from qbhpc.systems.full import FullSystem
 
@@ -70,14 +71,16 @@ class Newton:
         return self._x.array_r.copy() if self._snes.getConvergedReason() > 0 else None
 
     def has_settled(self, change: Array, update: Array, residual: Array, matrix: Array, stalls: bool = False) -> bool:
-        """Whether an iteration is at its end. It `stalls` if its updates no longer shrink."""
+        """Whether an iteration that has just added `update` is at its end. It `stalls` if those no longer shrink."""
         moved, largest = maximum(self._system.comm, np.abs(update)), maximum(self._system.comm, self._sizes(change))
         if moved <= _ROUND_OFF * largest and stalls:
             # A state that tends to 0 is never accurate to its own size.
-            return self.relative(residual, matrix, change, floor=1.0) <= _SMALL_RESIDUAL
-        if moved <= _SMALL_UPDATE * largest:
-            return self.relative(residual, matrix, change) <= _SMALL_RESIDUAL
-        return stalls and self.relative(residual, matrix, change) <= _ROUND_OFF
+            small = self.relative(residual, matrix, change, floor=1.0) <= _SMALL_RESIDUAL
+        elif moved <= _SMALL_UPDATE * largest:
+            small = self.relative(residual, matrix, change) <= _SMALL_RESIDUAL
+        else:
+            small = stalls and self.relative(residual, matrix, change) <= _ROUND_OFF
+        return small and self._is_linear_over(update, change, matrix)
 
     def relative(self, residual: Array, matrix: Array, change: Array, floor: float = _ROUND_OFF) -> float:
         """The largest residual, each over its row of |matrix| |x|, with x at least `floor` times its largest."""
@@ -95,6 +98,18 @@ class Newton:
     def destroy(self) -> None:
         for item in (self._snes, self._shell, self._x, self._f):
             item.destroy()
+
+    def _is_linear_over(self, update: Array, change: Array, matrix: Array) -> bool:
+        """Whether the Jacobian is constant over the last update, in each equation's own units.
+
+        If so, what Newton's method leaves is round-off. If not, a state is still on its way, however small it is.
+        """
+        system, dynamics = self._system, self._dynamics
+        bend = np.nan_to_num(dynamics.jacobian(change - update, self._u) - dynamics.jacobian(change, self._u))
+        remainder = SparseOperator(system.layout, dynamics.rows(bend)).absolute_times(np.abs(update))
+        sizes = coupled_sizes(system, matrix, self._sizes(change) + np.abs(update))
+        scale = SparseOperator(system.layout, dynamics.rows(matrix)).absolute_times(sizes)
+        return not anywhere(system.comm, (remainder > _SMALL_UPDATE * scale).any())
 
     def _sizes(self, change: Array) -> Array:
         return np.maximum(np.abs(self._system.x0), np.abs(self._system.x0 + change))
@@ -119,7 +134,7 @@ class Newton:
             return reasons.CONVERGED_ITERATING
         if not self._regular:
             return reasons.DIVERGED_LINEAR_SOLVE
-        update = snes.getSolutionUpdate().array_r.copy()
+        update = -snes.getSolutionUpdate().array_r
         before, self._last_update = self._last_update, maximum(self._system.comm, np.abs(update))
         if self.has_settled(x, update, self._f.array_r, self._matrix, stalls=self._last_update > before / 2):
             return reasons.CONVERGED_SNORM_RELATIVE

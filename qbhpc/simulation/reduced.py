@@ -5,6 +5,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ from scipy.integrate import LSODA, Radau
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.errors import InputError
 from qbhpc.simulation.growth import OFFSET_ROUND_OFF, Growth, finer_floor
+from qbhpc.simulation.regrowth import Regrowth
 from qbhpc.simulation.schedule import DEFAULT_RTOL, DEFAULT_SAMPLES, Schedule, Segment, check_run
 from qbhpc.simulation.signals import as_signal
+from qbhpc.simulation.stiffness import SOFTENING, has_softened
 from qbhpc.simulation.trajectory import Trajectory
 from qbhpc.systems.reduced import ReducedModel
 
@@ -22,7 +25,6 @@ Watch = Callable[[int, Array], None]
 
 _WATCH_INTERVAL = 20
 _STIFFNESS_CHECK = 1000
-_MOST_STEPS_A_THOUSANDTH = 50_000
 # States below this part of the expected size are controlled absolutely.
 _FLOOR = 0.05
 
@@ -52,7 +54,7 @@ def simulate_rom(
         raise InputError(f"the initial state must be {rom.order} finite real numbers.")
     schedule = Schedule(as_signal(u, rom.inputs), t_end, samples)
     warn_beyond_range(rom, schedule)
-    return run_rom(rom, schedule, rtol, start.astype(float))
+    return run_rom(rom, schedule, rtol, start.astype(float), warns=True)
 
 
 def warn_beyond_range(rom: ReducedModel, schedule: Schedule) -> None:
@@ -73,9 +75,18 @@ def warn_beyond_range(rom: ReducedModel, schedule: Schedule) -> None:
 
 
 def run_rom(
-    rom: ReducedModel, schedule: Schedule, rtol: float, start: Array | None = None, watch: Watch | None = None
+    rom: ReducedModel,
+    schedule: Schedule,
+    rtol: float,
+    start: Array | None = None,
+    watch: Watch | None = None,
+    *,
+    warns: bool = False,
 ) -> Trajectory:
-    """`watch` is given the steps and the sampled states so far, now and then, and may raise to give up."""
+    """`watch` is given the steps and the sampled states so far, now and then, and may raise to give up.
+
+    A run that `warns` logs a warning if states grow back from the size of their errors.
+    """
     started = time.perf_counter()
     start = np.zeros(rom.order) if start is None else start
     weights = np.abs(rom.C) / np.maximum(np.abs(rom.C).sum(axis=1, keepdims=True), 1e-300)
@@ -84,10 +95,13 @@ def run_rom(
         floor: float | None = _FLOOR * _expected_size(rom, schedule, start)
         least = OFFSET_ROUND_OFF * _offset_size(rom, schedule) / rtol
         while floor is not None:
-            run = _Run(rom, schedule, rtol, max(floor, least), watch)
+            regrowth = Regrowth(start, schedule.t_end) if warns else None
+            run = _Run(rom, schedule, rtol, max(floor, least), watch, regrowth)
             blow_up = run.integrate(start)
-            floor = None if blow_up is not None else finer_floor(floor, run.growth.peak, weights @ run.peaks)
+            floor = finer_floor(floor, run.sampled_peaks.max(), weights @ run.sampled_peaks)
         y = rom.output(run.x, schedule.u)
+    if regrowth is not None and (warning := regrowth.warning("reduced")):
+        logging.getLogger("qbhpc").warning(warning)
     y0 = rom.output(np.zeros(rom.order), rom.u0)
     seconds = time.perf_counter() - started
     return Trajectory(
@@ -149,16 +163,29 @@ class _Dynamics:
 
 
 class _Run:
-    """One integration. States smaller than `floor` are allowed the error rtol·floor."""
+    """One integration. States smaller than `floor` are allowed the error rtol·floor.
 
-    def __init__(self, rom: ReducedModel, schedule: Schedule, rtol: float, floor: float, watch: Watch | None) -> None:
+    `sampled_peaks` are the states' peaks up to the last sample, which a blow-up after it does not swell.
+    """
+
+    def __init__(
+        self,
+        rom: ReducedModel,
+        schedule: Schedule,
+        rtol: float,
+        floor: float,
+        watch: Watch | None,
+        regrowth: Regrowth | None,
+    ) -> None:
         r = rom.order
         self._schedule, self._rtol, self._floor, self._watch = schedule, rtol, floor, watch
         self._dynamics = _Dynamics(rom)
         self._segment = Segment(0.0, schedule.t_end)
         self.x = np.full((len(schedule.times), r), np.nan)
-        self.growth, self.peaks, self.steps = Growth(), np.zeros(r), 0
-        self._milestone = (0, 0.0)
+        self._growth, self._regrowth, self.steps = Growth(schedule.t_end), regrowth, 0
+        self._peaks = self.sampled_peaks = np.zeros(r)
+        self._kept, self._kept_rate = np.zeros((r, r)), 0.0
+        self._started = 0.0
 
     def integrate(self, x: Array) -> float | None:
         """Fill in the samples, and return the time of a blow-up."""
@@ -169,27 +196,31 @@ class _Run:
             self.x[done:due], done = x, max(done, due)
             self._segment, t = segment, segment.start
             for solver in self._steps(x):
-                if solver is None or self._creeps(t):
-                    return self.growth.stalled(t, "reduced")
+                if solver is None or self._growth.creeps(t):
+                    return self._growth.stalled(t, "reduced")
                 x, t = solver.y, segment.start + solver.t
                 sizes = np.abs(x)
-                if self.growth.explodes(t, sizes.max()):
+                if self._growth.explodes(t, solver.t - solver.t_old, sizes):
                     return t
-                np.maximum(self.peaks, sizes, out=self.peaks)
+                self._peaks = np.maximum(self._peaks, sizes)
+                if self._regrowth is not None and self._regrowth.is_due(t):
+                    allowed = np.full(len(x), self._rtol * self._floor)
+                    self._regrowth.look(t, x, allowed, partial(self._products, solver.t, x))
                 if upcoming[done] <= t:
+                    self.sampled_peaks = self._peaks
                     due = int(times.searchsorted(t, side="right"))
                     self.x[done:due], done = solver.dense_output()(times[done:due] - segment.start).T, due
                 if self._watch is not None and self.steps % _WATCH_INTERVAL == 0:
                     self._watch(self.steps, self.x[:done])
-        self.x[done:] = x
+        self.x[done:], self.sampled_peaks = x, self._peaks
         return None
 
-    def _creeps(self, t: float) -> bool:
-        """Round-off in a badly scaled model can hold the steps at a size that would never reach the end."""
-        steps, time = self._milestone
-        if t - time > 1e-3 * self._schedule.t_end:
-            self._milestone = (self.steps, t)
-        return self.steps - steps > _MOST_STEPS_A_THOUSANDTH
+    def _was_too_stiff(self, solver: Any) -> bool:
+        """Whether the solver's Jacobian was unfit for its last step. Neither method notices that."""
+        step = solver.t - solver.t_old
+        if self._kept_rate * step <= SOFTENING:
+            return False
+        return has_softened(self._kept, self._jacobian(solver.t, solver.y), 1 / step)
 
     def _steps(self, x: Array) -> Iterator[Any]:
         """The solver after each step of the segment, or None if it can go no further."""
@@ -208,6 +239,8 @@ class _Run:
                 solver = self._solver(method, t, x, length)
             elif solver.t > reach > t:
                 solver = self._solver(method, t, x, reach)
+            elif t > self._started and self._was_too_stiff(solver):
+                solver = self._solver(method, t, x, solver.t_bound)
             else:
                 yield solver
                 step, t, x = solver.t - t, solver.t, solver.y
@@ -224,12 +257,13 @@ class _Run:
             bound = self._segment.length
         # LSODA's own first step ignores the Jacobian, and its explicit start then fails on stiff models.
         first = min(bound - t, 1e-3 * self._schedule.longest_step, 0.1 / np.abs(self._jacobian(t, x)).sum(axis=1).max())
+        self._started, self._kept_rate = t, 0.0
         return method(
             self._rate,
             t,
             x.copy(),
             bound,
-            jac=self._jacobian,
+            jac=self._keep_jacobian,
             rtol=self._rtol,
             atol=self._rtol * self._floor,
             first_step=min(max(first, 1e3 * EPS * t), bound - t),
@@ -244,6 +278,14 @@ class _Run:
 
     def _jacobian(self, t: float, x: Array) -> Array:
         return self._dynamics.jacobian(x, self._input(t))
+
+    def _keep_jacobian(self, t: float, x: Array) -> Array:
+        self._kept = self._jacobian(t, x)
+        self._kept_rate = np.abs(self._kept).max()
+        return self._kept
+
+    def _products(self, t: float, x: Array, v: Array) -> tuple[Array, Array]:
+        return self._jacobian(t, x) @ v, v
 
 
 def _too_short(solver: Any, t: float) -> bool:

@@ -1,7 +1,6 @@
 """What an integrator must know of the input beforehand: where it jumps, and what a step could miss."""
 
 import hashlib
-from bisect import bisect_right
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.checks import check_count, check_number
 from qbhpc.runtime.errors import InputError
+from qbhpc.simulation.landmarks import Landmarks
 from qbhpc.simulation.signals import Signal
 
 DEFAULT_SAMPLES = 201
@@ -17,8 +17,6 @@ DEFAULT_RTOL = 1e-7
 _MOST_SAMPLES = 10**7
 _PROBES = 8193
 _FEWEST_STEPS = 32
-# A turn of the input is a landmark if it leaves the straight line by this part of the input's range.
-_LANDMARK = 0.02
 # An input may pass a range by this part of its width, as two samplings of one signal can differ by that much.
 _RANGE_MARGIN = 0.02
 
@@ -72,7 +70,7 @@ class Schedule:
         edges = [0.0, *self._jumps(probes, values / self._units), self.t_end]
         segments = map(Segment, edges[::2], edges[1::2])
         self.segments = [segment for segment in segments if segment.length > 1e-14 * self.t_end]
-        self._landmarks = [*_landmarks(probes, values / self._units).tolist(), np.inf, np.inf]
+        self._landmarks = Landmarks(probes, values / self._units, np.array(edges[1:-1:2]))
 
     def beyond(self, ranges: Array) -> Array:
         """For each input, whether it leaves its row (low, high) of the ranges."""
@@ -81,7 +79,7 @@ class Schedule:
 
     def reach(self, t: float) -> float:
         """The latest time at which a step from t may end: it passes at most one landmark unseen."""
-        return self._landmarks[bisect_right(self._landmarks, t + 1e-13 * self.t_end) + 1]
+        return self._landmarks.reach(t + 1e-13 * self.t_end)
 
     def _values(self, times: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -108,22 +106,3 @@ class Schedule:
             stays = np.abs(right - left) > size / 4
             low, high, left, right, size, channel = (x[stays] for x in (low, high, left, right, size, channel))
         return [time for pair in sorted(set(zip(low.tolist(), high.tolist(), strict=True))) for time in pair]
-
-
-def _landmarks(probes: Array, values: Array) -> Array:
-    """The corners of a polygon that follows the input (Douglas and Peucker), refined level by level."""
-    corners = np.array([0, len(probes) - 1])
-    while True:
-        lines = np.column_stack([np.interp(probes, probes[corners], column[corners]) for column in values.T])
-        gaps = np.abs(values - lines).max(axis=1)
-        widest = np.maximum.reduceat(gaps, corners[:-1])
-        split = widest > _LANDMARK
-        if not split.any():
-            return probes[corners]
-        spans = np.minimum(np.searchsorted(corners, np.arange(len(probes)), side="right"), len(widest)) - 1
-        worst = np.flatnonzero(split[spans] & (gaps == widest[spans]))
-        # On the flat top of a pulse all points tie, and only its ends are corners.
-        worst = worst[(np.diff(worst, prepend=-2) > 1) | (np.diff(worst, append=len(probes) + 1) > 1)]
-        # On a periodic input the worst point is next to a corner time and again, so wide spans are halved too.
-        crowded = split & (np.add.reduceat(gaps > _LANDMARK, corners[:-1]) > 64) & (len(corners) > 8)
-        corners = np.unique(np.concatenate([corners, worst, (corners[:-1] + corners[1:])[crowded] // 2]))

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from qbhpc.linalg.sparse import absolute_row_sums
 from qbhpc.runtime.arrays import Array
-from qbhpc.runtime.collective import maximum
+from qbhpc.runtime.collective import anywhere, maximum
 from qbhpc.runtime.errors import InputError
+from qbhpc.simulation.stiffness import SOFTENING, has_softened
 from qbhpc.solvers.steps import StepSolver
 from qbhpc.systems.full import FullSystem
 
@@ -104,6 +106,34 @@ class Stepper:
             item.destroy()
 
 
+class _KeptJacobian:
+    """The factorised Jacobian, to be compared with the present one. All methods are collective."""
+
+    def __init__(self, system: FullSystem) -> None:
+        self._comm, self._dynamics, pattern = system.comm, system.dynamics, system.dynamics.pattern
+        rows = np.repeat(np.arange(system.layout.local), np.diff(pattern.indptr))
+        self._starts = pattern.indptr[:-1]
+        self._diagonal = np.flatnonzero(pattern.indices == system.layout.start + rows)
+        self._row_mass = absolute_row_sums(self._dynamics.rows(self._dynamics.mass))
+        # Algebraic equations are linear, so their rows never change.
+        self._row_mass[self._row_mass == 0] = np.inf
+        self._mass, self._values, self._rate = self._row_mass[rows], np.zeros(len(rows)), 0.0
+
+    def renew(self, x: Array, u: Array) -> Array:
+        self._values = self._dynamics.jacobian(x, u)
+        self._rate = maximum(self._comm, np.abs(self._values) / self._mass)
+        return self._values
+
+    def is_too_stiff(self, x: Array, u: Array, shift: float) -> bool:
+        if self._rate <= SOFTENING * shift:
+            return False
+        kept, present = self._values, self._dynamics.jacobian(x, u)
+        # On the diagonal, diffusion can hide the loss of a reaction. In the row's sum the diffusion cancels.
+        lost, sums = (kept - present)[self._diagonal], np.add.reduceat(present, self._starts)
+        softened = has_softened(kept, present, shift * self._mass) or has_softened(lost, sums, shift * self._row_mass)
+        return anywhere(self._comm, softened)
+
+
 class _Newton:
     """The SNES. It stops on the size of the update, as the residual of a stiff system says little."""
 
@@ -117,6 +147,7 @@ class _Newton:
         self.error: BaseException | None = None
         self._time = self._shift = self._factorised_shift = 0.0
         self._wasted = 0
+        self._kept = _KeptJacobian(system)
         self._input = np.zeros(system.inputs)
 
     def residual(self, _: Any, t: float, x: PETSc.Vec, rate: PETSc.Vec, out: PETSc.Vec) -> None:
@@ -144,10 +175,11 @@ class _Newton:
             # No test holds the multipliers, so extrapolating them would let their errors grow from step to step.
             guess = np.where(self._algebraic.multipliers, self._last, guess)
         ratio = self._factorised_shift / self._shift
-        if 1 / _STEP_RATIO < ratio < _STEP_RATIO and self._wasted < _PATIENCE and self._iterate(snes, x, guess):
+        usable = 1 / _STEP_RATIO < ratio < _STEP_RATIO and self._wasted < _PATIENCE
+        if usable and not self._kept.is_too_stiff(guess, self._input, self._shift) and self._iterate(snes, x, guess):
             return True
         self._wasted, self._factorised_shift = 0, 0.0
-        if not self._solver.factorise(self._shift * self._dynamics.mass - self._dynamics.jacobian(guess, self._input)):
+        if not self._solver.factorise(self._shift * self._dynamics.mass - self._kept.renew(guess, self._input)):
             return False
         self._factorised_shift = self._shift
         return self._iterate(snes, x, guess)
