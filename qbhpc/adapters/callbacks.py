@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from qbhpc.adapters.probing import Code, largest_finite, mismatch, probed_system
 from qbhpc.linalg.entries import shape_text
-from qbhpc.linalg.layout import RowLayout
+from qbhpc.linalg.layout import RowLayout, broadcast
 from qbhpc.runtime.arrays import Array, SparseRows
 from qbhpc.runtime.checks import check_count
 from qbhpc.runtime.collective import cleaning_up, collectively
@@ -64,7 +64,7 @@ def from_callbacks(
         def called(callback: Callback, name: str, shape: tuple[int, ...], x: Array, u: Array) -> SparseRows:
             if vector is not None:
                 vector.array[:] = x
-            state = np.concatenate(layout.comm.allgather(x)) if vector is None else vector
+            state = broadcast(layout.comm, layout.gather(x.copy())) if vector is None else vector
             size = max(largest_finite(layout, x), np.abs(u).max())
             with collectively(private):
                 returned = _call(callback, name, state, u, size, private)

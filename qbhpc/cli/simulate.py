@@ -208,7 +208,7 @@ def _simulate_reduced(options: argparse.Namespace, job: _Job, schedule: Schedule
         from qbhpc.simulation.reduced import run_rom, warn_beyond_range
 
         warn_beyond_range(job.rom, schedule)
-        job.reduced = run_rom(job.rom, schedule, options.rtol)
+        job.reduced = run_rom(job.rom, schedule, options.rtol, warns=True)
 
 
 def _gathered(system: "FullSystem", full: Trajectory) -> Iterator[Array]:

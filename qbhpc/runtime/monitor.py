@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -78,7 +79,8 @@ def monitored(comm: MPI.Comm) -> Iterator[Monitor]:
         return
     _current = Monitor(comm)
     try:
-        with one_thread():
+        # An overflow ends in an error that names its cause, and NumPy's warnings on the way would only bury that.
+        with one_thread(), np.errstate(all="ignore"):
             yield _current
     finally:
         _current = None

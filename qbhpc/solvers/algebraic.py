@@ -28,6 +28,8 @@ class Algebraic:
     @classmethod
     def of(cls, layout: RowLayout, A: SparseRows, E: SparseRows) -> "Algebraic | None":
         """None if E has no zero row or column. Collective."""
+        if not anywhere(layout.comm, (diagonal_of(layout, E) == 0).any()):
+            return None
         equations, states = row_maxima(E) == 0, column_maxima(layout, E) == 0
         if not anywhere(layout.comm, equations.any() or states.any()):
             return None

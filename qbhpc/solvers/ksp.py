@@ -13,7 +13,7 @@ from qbhpc.runtime.collective import maximum, total
 from qbhpc.runtime.errors import InputError, NumericalError, QBError
 from qbhpc.runtime.monitor import count, timed
 from qbhpc.solvers.database import PREFIX, temporary_options, user_has_chosen
-from qbhpc.solvers.preconditioners import MULTIGRID_BYTES_PER_ENTRY, SaddlePoint, multigrid
+from qbhpc.solvers.preconditioners import SaddlePoint, multigrid, multigrid_bytes
 
 # The package name of `supernodal`, which runs inside a shell PC.
 _OWN = "qbhpc"
@@ -293,7 +293,7 @@ class LinearSolver:
         comm = self.layout.comm
         entries = int(total(comm, rows.nnz))
         if self.package is None:
-            return MULTIGRID_BYTES_PER_ENTRY * entries // comm.size
+            return multigrid_bytes(self.layout.n, entries, self.symmetric, self._saddle is not None) // comm.size
         if self._own is not None:
             return self._own.bytes
         if self.package == "mumps":

@@ -10,8 +10,6 @@ from qbhpc.linalg.sparse import diagonal_of, row_maxima, scaled_rows, transposed
 from qbhpc.runtime.arrays import SparseRows
 from qbhpc.runtime.collective import anywhere
 
-# Where only the entries are known: `multigrid_bytes` for a nonsymmetric five-point stencil. Wider ones take less.
-MULTIGRID_BYTES_PER_ENTRY = 122
 # The matrix with BoomerAMG's hierarchy, fitted from above to stencils of 3 to 27 points on one rank and on two.
 _BYTES_PER_ENTRY, _BYTES_PER_ROW = 30, 220
 # GAMG keeps the work space of its parallel matrix products, and a field split its blocks and their product.

@@ -181,3 +181,12 @@ def test_a_lightly_damped_chain_goes_beyond_the_step_limit_while_it_converges(mo
         result = qbhpc.balanced_truncation(system, 6, max_steps=300)
     assert result.report["equations"]["P1"]["steps"] > 300
     assert_allclose(result.singular_values[:6], modal_singular_values(M, K, b, 0.002, 0.002)[:6], rtol=1e-4)
+
+
+@pytest.mark.serial
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("solver", ["auto", "adi"])
+def test_an_overflow_is_one_error_and_no_warning_of_numpys(solver):
+    H = qbhpc.Hessian.from_entries([1], [0], [0], [1e200], replicated=True)
+    with pytest.raises(qbhpc.NumericalError, match="overflow"):
+        reduce(-np.diag([1.0, 2]), 2, {"solver": qbhpc.SolverOptions(lyapunov=solver)}, B=[1e100, 0], H=H)
