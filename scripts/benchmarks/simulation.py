@@ -1,4 +1,4 @@
-"""Output errors, blow-ups and the speed-up, as Markdown. Runs on any number of ranks."""
+"""Blow-ups and the speed-up, as Markdown. Runs on any number of ranks."""
 
 import argparse
 import logging
@@ -11,14 +11,6 @@ from mpi4py import MPI  # noqa: E402
 
 import qbhpc  # noqa: E402
 from qbhpc.models.catalogue import MODELS  # noqa: E402
-
-REDUCTIONS = {
-    ("chafee-infante", 500): [(20, 1)],
-    ("chafee-infante", 5000): [(20, 1)],
-    ("rc-ladder", 500): [(10, 1), (10, 0.1), (12, 0.1)],
-    ("fitzhugh-nagumo", 500): [(20, 1)],
-    ("burgers", 60): [(20, 1)],
-}
 
 
 def row(*cells):
@@ -36,17 +28,6 @@ def outcome(full, rom, u):
     run = qbhpc.simulate_rom(rom, u, full.t[-1])
     error = qbhpc.compare(full=full, reduced=run).error
     return f"{error:.1e}" if run.blow_up is None else f"blows up at t = {run.blow_up:.2f}"
-
-
-def errors():
-    header("Model", "Grid", "Order", "Scaling", "Error for each of the model's inputs")
-    for (name, grid), choices in REDUCTIONS.items():
-        model = MODELS[name]
-        with qbhpc.builtin_model(name, grid=grid) as system:
-            responses = {u: qbhpc.simulate_system(system, u, model.t_end) for u in model.signals}
-            for order, scaling in choices:
-                rom = qbhpc.balanced_truncation(system, order, scaling=scaling).rom
-                row(name, grid, order, scaling, ", ".join(outcome(full, rom, u) for u, full in responses.items()))
 
 
 def blow_up():
@@ -68,7 +49,7 @@ def speed():
 
 
 if __name__ == "__main__":
-    tables = {"errors": errors, "blow-up": blow_up, "speed": speed}
+    tables = {"blow-up": blow_up, "speed": speed}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", nargs="?", choices=list(tables), help="default: all")
     chosen = parser.parse_args().table

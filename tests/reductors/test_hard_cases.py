@@ -153,8 +153,11 @@ def test_two_hundred_shifts_leave_a_bounded_cache():
 
 
 @pytest.mark.serial
-def test_fifty_reductions_leave_the_memory_flat():
+def test_fifty_reductions_leave_the_memory_flat(request):
     sizes = []
+    # The collector need not go through all that the other tests have left, fifty times over.
+    gc.freeze()
+    request.addfinalizer(gc.unfreeze)
     for _ in range(50):
         with qbhpc.builtin_model("burgers", grid=24) as system:
             qbhpc.balanced_truncation(system, 1, accuracy=0.5)

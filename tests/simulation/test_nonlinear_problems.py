@@ -9,7 +9,13 @@ from support import problems
 import qbhpc
 
 
-@pytest.mark.parametrize("name", problems.SIX)
+# Between them, these have a term on its own points, one that couples ranks, and an initial state.
+IN_PARALLEL = ("ladder", "radiation", "kuramoto")
+
+
+@pytest.mark.parametrize(
+    "name", [name if name in IN_PARALLEL else pytest.param(name, marks=pytest.mark.serial) for name in problems.SIX]
+)
 def test_each_problem_loads_with_its_term_and_responds_as_in_scipy(name, shared_path, comm):
     problem = problems.SIX[name]()
     # The neuron's spikes drift in phase, which takes a finer tolerance than the default.
