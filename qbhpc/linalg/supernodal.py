@@ -59,15 +59,18 @@ class Supernodes:
 
 
 class Factorisation:
-    """Of matrices with one pattern. Nothing is pivoted, so the caller must test a solve."""
+    """Of matrices with one pattern. Nothing is pivoted, so the caller must test a solve.
 
-    def __init__(self, matrix: SparseRows, symmetric: bool) -> None:
-        self._pattern, self._symmetric = Supernodes(matrix, symmetric), symmetric
+    `pattern` is that of an earlier factorisation of such a matrix, which the two then share.
+    """
+
+    def __init__(self, matrix: SparseRows, symmetric: bool, pattern: Supernodes | None = None) -> None:
+        self.pattern, self._symmetric = pattern or Supernodes(matrix, symmetric), symmetric
         self.take(matrix)
 
     def take(self, matrix: SparseRows) -> None:
         """Factorise new values."""
-        n, pattern, (A, At) = matrix.shape[0], self._pattern, _both_ways(matrix, self._symmetric)
+        n, pattern, (A, At) = matrix.shape[0], self.pattern, _both_ways(matrix, self._symmetric)
         self._L = self._U = np.zeros(pattern.entries)
         if not self._symmetric:
             self._U = np.zeros(pattern.entries)
@@ -77,11 +80,11 @@ class Factorisation:
 
     @property
     def bytes(self) -> int:
-        indices = self._pattern.nodes.nbytes + self._pattern.rows.nbytes
+        indices = self.pattern.nodes.nbytes + self.pattern.rows.nbytes
         return self._L.nbytes * (1 if self._symmetric else 2) + self.pivots.nbytes + indices
 
     def solve(self, B: Array, transposed: bool = False) -> Array:
-        pattern, (L, U) = self._pattern, (self._U, self._L) if transposed else (self._L, self._U)
+        pattern, (L, U) = self.pattern, (self._U, self._L) if transposed else (self._L, self._U)
         solved = []
         for start in range(0, B.shape[1], _LANES[-1]):
             some = B[:, start : start + _LANES[-1]]

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from qbhpc.linalg.layout import RowLayout
 from qbhpc.linalg.sparse import transposed_rows
+from qbhpc.linalg.supernodal import Supernodes
 from qbhpc.runtime.arrays import Array
 from qbhpc.solvers.grouping import Grouping, GroupPattern
 from qbhpc.solvers.ksp import LinearSolver, Singular
@@ -29,6 +30,7 @@ class SolverGroup:
         self.description, self.inexact = "", False
         self._cache: dict[tuple[complex, bool], LinearSolver] = {}
         self._spare: LinearSolver | None = None
+        self._supernodes: Supernodes | None = None
         self._shares_transpose = pencil.symmetric or not plan.iterative
 
         # As real and imaginary parts, A and E share one pattern, which no shift can change.
@@ -108,9 +110,13 @@ class SolverGroup:
         self._make_room(shift)
         spare = self._take_spare() if shift.imag == 0 and not transposed else None
         try:
-            return self._build_from(spare, layout, rows, self.symmetric and shift.imag == 0, approximation)
+            solver = self._build_from(spare, layout, rows, self.symmetric and shift.imag == 0, approximation)
         except Singular as error:
             raise SingularShift(shift, str(error)) from None
+        # Its analysis is shared already, so it need not keep its matrix to be used again.
+        if solver.supernodes is not None:
+            solver.release_matrix()
+        return solver
 
     def _make_room(self, shift: complex) -> None:
         """Evict solvers until one more fits. Shifts come in cycles, so the newest will be wanted last."""
@@ -138,7 +144,9 @@ class SolverGroup:
             if spare.refactorise(rows):
                 return spare
             spare.destroy()
-        return LinearSolver(
+        # The real form of a complex shift drops zeros, so its pattern may change.
+        real = layout is self.layout
+        solver = LinearSolver(
             layout,
             rows,
             symmetric=symmetric,
@@ -146,7 +154,11 @@ class SolverGroup:
             algebraic=self.plan.algebraic,
             ordered=self.plan.ordering is not None,
             approximation=approximation,
+            supernodes=self._supernodes if real else None,
         )
+        if real and self._supernodes is None:
+            self._supernodes = solver.supernodes
+        return solver
 
 
 class SingularShift(Singular):

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from qbhpc.linalg.layout import RowLayout
 from qbhpc.linalg.sparse import absolute_row_sums, petsc_csr, to_petsc
-from qbhpc.linalg.supernodal import Factorisation
+from qbhpc.linalg.supernodal import Factorisation, Supernodes
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import maximum, total
 from qbhpc.runtime.errors import InputError, NumericalError, QBError
@@ -54,7 +54,7 @@ class LinearSolver:
     Every factorisation is tested on a random right-hand side, because the first ones tried do not pivot and a
     failed KSP does not raise. With `ordered`, the rows are on one rank and already in a fill-reducing order.
     `approximation` holds the rows of the matrix from which a preconditioner is built. A matrix with `algebraic`
-    equations need not be definite, and may be a saddle point.
+    equations need not be definite, and may be a saddle point. `supernodes` are those of the same pattern.
     """
 
     def __init__(
@@ -67,6 +67,7 @@ class LinearSolver:
         algebraic: bool = False,
         ordered: bool = False,
         approximation: Any = None,
+        supernodes: Supernodes | None = None,
     ) -> None:
         # PETSc 3.18 frees a communicator twice when two SuperLU_DIST factorisations share it.
         layout = RowLayout(layout.comm.Dup(), layout.offsets)
@@ -88,7 +89,7 @@ class LinearSolver:
                 if iterative:
                     self._set_up_krylov(approximation, symmetric and not algebraic)
                 else:
-                    self._factorise(rows, ordered)
+                    self._factorise(rows, ordered, supernodes)
                 self.bytes, self.description = self._size(rows), self._describe()
             except PETSc.Error as error:
                 self.destroy()
@@ -105,6 +106,11 @@ class LinearSolver:
     def keeps_analysis(self) -> bool:
         """Whether `refactorise` can be called."""
         return self.package is not None and self._saddle is None and self._matrix.getType() != "python"
+
+    @property
+    def supernodes(self) -> Supernodes | None:
+        """The analysis of the pattern, if the factorisation is qbhpc's own."""
+        return None if self._own is None else self._own.pattern
 
     def is_definite(self) -> bool | None:
         """Whether the matrix is positive or negative definite; None where this solver cannot tell.
@@ -226,8 +232,8 @@ class LinearSolver:
                 pc.apply(self._b, self._x)
             self._ksp.setUp()
 
-    def _factorise(self, rows: Any, ordered: bool) -> None:
-        if ordered and not user_has_chosen() and self._factorise_here(rows):
+    def _factorise(self, rows: Any, ordered: bool, supernodes: Supernodes | None) -> None:
+        if ordered and not user_has_chosen() and self._factorise_here(rows, supernodes):
             return
         packages = direct_packages(self.layout.comm.size)
         for package in packages:
@@ -253,8 +259,8 @@ class LinearSolver:
             hint = " This PETSc has no solver that pivots: add MUMPS."
         raise Singular(f"the factorisation ({self._describe()}) does not solve its system.{hint}")
 
-    def _factorise_here(self, rows: Any) -> bool:
-        self._own, self.package = Factorisation(rows, self.symmetric), _OWN
+    def _factorise_here(self, rows: Any, supernodes: Supernodes | None) -> bool:
+        self._own, self.package = Factorisation(rows, self.symmetric, supernodes), _OWN
         self._ksp = PETSc.KSP().create(self.layout.comm)
         self._ksp.setOperators(self._matrix)
         self._ksp.setType("preonly")

@@ -72,7 +72,7 @@ class StepSolver:
             return
         self._destroy_solver()
         layout, ordered = self._group.layout, self._group.ordering is not None
-        kind = {"iterative": self._plan.iterative, "algebraic": self._plan.algebraic}
+        kind: dict[str, Any] = {"iterative": self._plan.iterative, "algebraic": self._plan.algebraic}
         self._solver = LinearSolver(layout, rows, symmetric=False, ordered=ordered, **kind)
 
     def solve(self, B: Array, tolerance: float = _KRYLOV_TOLERANCE) -> Array:

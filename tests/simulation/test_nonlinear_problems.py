@@ -8,7 +8,6 @@ from support import problems
 
 import qbhpc
 
-
 # Between them, these have a term on its own points, one that couples ranks, and an initial state.
 IN_PARALLEL = ("ladder", "radiation", "kuramoto")
 
