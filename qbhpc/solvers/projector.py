@@ -101,7 +101,10 @@ class Projector:
 
     def sources(self, forces: Array, transposed: bool = False) -> Array:
         """E x' for each column f: what is left of it once the multipliers have taken their part."""
-        projected, scale = self._E[transposed] @ self.rates(forces, transposed), self.scales[transposed]
+        projected = self._E[transposed] @ self.rates(forces, transposed)
+        # Only what stands in a differential equation can cancel there. A penalty's row may hold any amount beside it.
+        algebraic = self.algebraic.states if transposed else self.algebraic.equations
+        scale = self.scales[transposed] * ~algebraic[:, None]
         after, before = total(self.layout.comm, [np.abs(scale * block).sum(axis=0) for block in (projected, forces)])
         projected[:, after <= _ABSORBED * before] = 0
         return projected

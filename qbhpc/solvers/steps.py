@@ -1,5 +1,7 @@
 """Linear solves with the Jacobians of implicit steps, which all have one pattern."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 

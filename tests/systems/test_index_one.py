@@ -8,8 +8,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 from support import dense as oracle
+from support.dense import whole
 
 import qbhpc
+from qbhpc.systems.qbsystem import unwrap
 
 
 @pytest.mark.mpi
@@ -88,3 +90,12 @@ def test_a_nonlinearity_in_a_multiplier_is_refused():
     system = qbhpc.QBSystem(A=A, E=np.diag([1, 1, 0]), H=H, B=[1, 0, 0], C=[0, 1, 0])
     with system, pytest.raises(qbhpc.InputError, match=r"H depends on state 3 .*multiplier"):
         qbhpc.balanced_truncation(system, 1)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_huge_entry_in_an_algebraic_row_does_not_make_the_rest_of_a_force_pass_for_round_off(transposed):
+    """Projection would take a residual that is wiped out in this way for convergence."""
+    A, E, force = -np.diag([1.0, 2, 1]), np.diag([1.0, 1, 0]), np.c_[[3, 4, 1e20]]
+    with qbhpc.QBSystem(A=A, E=E, B=[1, 1, 0], C=[1, 1, 0]) as system:
+        left = unwrap(system, None).origin.projector.sources(force[system.rows], transposed)
+    assert_allclose(whole(left)[:, 0], [3, 4, 0])
