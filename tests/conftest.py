@@ -17,7 +17,8 @@ settings.register_profile(
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=20,
+    # Several ranks take the first of the same examples, which cost far more there.
+    max_examples=20 if MPI.COMM_WORLD.size == 1 else 8,
     suppress_health_check=list(HealthCheck),
     phases=[Phase.explicit, Phase.generate, *([Phase.shrink] if MPI.COMM_WORLD.size == 1 else [])],
 )

@@ -53,6 +53,7 @@ def test_they_solve_their_equations_dominate_the_truncated_ones_and_obey_the_bou
     assert np.linalg.norm(P, 2) <= bounds.P_bound and np.linalg.norm(Q, 2) <= bounds.Q_bound
 
 
+@pytest.mark.serial
 def test_without_a_hessian_they_are_the_bilinear_gramians():
     dense = oracle.random_system(1, n=6)
     dense.H[:] = 0

@@ -35,6 +35,7 @@ def exact():
     ],
     ids=["moments-1", "moments-2", "tqb-irka", "tqb-irka-scaled"],
 )
+@pytest.mark.serial
 def test_the_errors_are_within_a_factor_of_three_of_the_reference(comm, exact, method, order, options, expected):
     with qbhpc.builtin_model("chafee-infante") as system:
         rom = method(system, order, **options).rom

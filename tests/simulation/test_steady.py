@@ -64,6 +64,7 @@ def test_a_stiff_rod_far_from_its_start_comes_to_rest():
     assert steady.stable
 
 
+@pytest.mark.serial
 def test_a_system_that_never_rests_is_an_error():
     with pytest.raises(qbhpc.NumericalError, match="no steady state"):
         settled(A=np.zeros((2, 2)), B=np.ones(2), C=np.ones(2), terms=["1+x**2"])

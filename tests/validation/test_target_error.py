@@ -56,6 +56,7 @@ def test_no_lower_order_meets_the_target_and_a_failed_check_is_only_reported(com
     assert len(set(comm.allgather(json.dumps(result.report, allow_nan=False)))) == 1
 
 
+@pytest.mark.serial
 def test_a_target_out_of_reach_names_the_best_model_found():
     with qbhpc.builtin_model("burgers", dim=1, grid=20) as system:
         with pytest.raises(qbhpc.NumericalError, match=r"up to order 3 .* Raise --max-order") as failure:
