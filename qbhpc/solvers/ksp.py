@@ -10,17 +10,23 @@ from qbhpc.linalg.sparse import absolute_row_sums, petsc_csr, to_petsc
 from qbhpc.linalg.supernodal import Factorisation, Supernodes
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import maximum, total
-from qbhpc.runtime.errors import InputError, NumericalError, QBError
+from qbhpc.runtime.errors import NumericalError, QBError
 from qbhpc.runtime.monitor import count, timed
-from qbhpc.solvers.database import PREFIX, temporary_options, user_has_chosen
+from qbhpc.solvers.database import PREFIX, configure, refusal, temporary_options, user_has_chosen
+from qbhpc.solvers.packages import (
+    MUMPS_OUT_OF_MEMORY,
+    MUMPS_OUT_OF_WORKSPACE,
+    direct_packages,
+    factor_bytes,
+    factor_of,
+    mumps_status,
+    negative_pivots,
+)
 from qbhpc.solvers.preconditioners import SaddlePoint, multigrid, multigrid_bytes
 
 # The package name of `supernodal`, which runs inside a shell PC.
 _OWN = "qbhpc"
 _SOLVES_TRANSPOSED = (_OWN, "petsc", "mumps", "umfpack", "superlu", "klu")
-_PACKAGES = {"umfpack": "suitesparse"}
-_MUMPS_OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
-_MUMPS_OUT_OF_MEMORY = (-13, -19)
 _BACKWARD_ERROR = 1e-11
 
 
@@ -30,14 +36,6 @@ class Singular(NumericalError):
 
 class Diverged(NumericalError):
     """A Krylov method did not reach its tolerance."""
-
-
-def direct_packages(ranks: int) -> list[str]:
-    """The direct solvers of this PETSc for a group of that size, in the order in which they are tried."""
-    names = ("mumps", "umfpack", "superlu") if ranks == 1 else ("mumps", "superlu_dist")
-    return ["petsc"] * (ranks == 1) + [
-        name for name in names if PETSc.Sys.hasExternalPackage(_PACKAGES.get(name, name))
-    ]
 
 
 class _ShellPC:
@@ -93,7 +91,7 @@ class LinearSolver:
                 self.bytes, self.description = self._size(rows), self._describe()
             except PETSc.Error as error:
                 self.destroy()
-                raise _refusal(error) from None
+                raise refusal(error) from None
             except QBError:
                 self.destroy()
                 raise
@@ -121,12 +119,8 @@ class LinearSolver:
             return self._ksp.getType() == "cg" or None
         if self._own is not None:
             return bool((self._own.pivots > 0).all() or (self._own.pivots < 0).all()) if self.symmetric else None
-        if self.description not in ("petsc cholesky", "mumps cholesky"):
-            return None
-        factor = self._ksp.getPC().getFactorMatrix()
-        negative = self._mumps_info(12) if self.package == "mumps" else factor.getInertia()[0]
-        factor.destroy()
-        return negative in (0, self.layout.n)
+        negative = negative_pivots(self._ksp, self.package)
+        return None if negative is None else negative in (0, self.layout.n)
 
     def refactorise(self, rows: Any) -> bool:
         """Take new values on the same pattern. False if that failed, and the solver is of no more use."""
@@ -171,9 +165,9 @@ class LinearSolver:
         dense = [PETSc.Mat().createDense(size, array=M.ravel("F"), comm=self.layout.comm) for M in (B, X)]
         for matrix in dense:
             matrix.assemble()
-        factor = self._ksp.getPC().getFactorMatrix()
-        factor.matSolve(*dense)
-        for matrix in (factor, *dense):
+        with factor_of(self._ksp) as factor:
+            factor.matSolve(*dense)
+        for matrix in dense:
             matrix.destroy()
 
     def _solve_vector(self, transposed: bool, tolerance: float) -> None:
@@ -194,29 +188,9 @@ class LinearSolver:
     def _create(self, ksp_type: str, pc_type: str, package: str | None = None, ordered: bool = False) -> None:
         self._ksp.destroy()
         ksp = self._ksp = PETSc.KSP().create(self.layout.comm)
-        ksp.setOptionsPrefix(PREFIX)
         ksp.setOperators(self._matrix)
-        ksp.setType(ksp_type)
-        ksp.setTolerances(atol=1e-300, max_it=1000)
-        pc = ksp.getPC()
-        pc.setType(pc_type)
-        if package is not None:
-            pc.setFactorSolverType(package)
-            # The default test for a zero pivot is absolute, and would depend on the user's units.
-            pc.setFactorPivot(zeropivot=1e-300)
-            if ordered and package == "petsc":
-                pc.setFactorOrdering("natural")
-        ksp.setFromOptions()
-        factors = pc.getType() in ("lu", "cholesky")
-        if ksp.getType() == "preonly" and not factors:
-            # One application of the user's preconditioner would not be a solve.
-            ksp.setType("gmres")
-            ksp.setFromOptions()
-            if ksp.getType() == "preonly":
-                raise InputError(f"the KSP type preonly solves nothing with the PC {pc.getType()}. Choose another.")
-        if ksp.getType() in ("cg", "gmres", "bcgs") and not PETSc.Options(PREFIX).hasName("ksp_norm_type"):
-            ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-        self.package = (pc.getFactorSolverType() or "petsc") if ksp.getType() == "preonly" else None
+        configure(ksp, ksp_type, pc_type, package, ordered)
+        self.package = (ksp.getPC().getFactorSolverType() or "petsc") if ksp.getType() == "preonly" else None
 
     def _set_up_krylov(self, approximation: Any, definite: bool) -> None:
         with temporary_options(multigrid() if self._saddle is None else self._saddle.options):
@@ -244,16 +218,16 @@ class LinearSolver:
                     self._ksp.setUp()
                 if self.package is None or self._solves_well(rows):
                     return
-                if self._mumps_info(1) not in _MUMPS_OUT_OF_WORKSPACE:
+                if self._mumps_status not in MUMPS_OUT_OF_WORKSPACE:
                     break
             # Workspace that is still too small means that pivot after pivot was put off, as for a singular matrix.
-            if self._mumps_info(1) in _MUMPS_OUT_OF_MEMORY:
+            if self._mumps_status in MUMPS_OUT_OF_MEMORY:
                 raise NumericalError(
-                    f"MUMPS ran out of memory (error {self._mumps_info(1)}). "
+                    f"MUMPS ran out of memory (error {self._mumps_status}). "
                     "Use more ranks, fewer --groups, or --solver iterative."
                 )
         hint = ""
-        if self._mumps_info(1) in _MUMPS_OUT_OF_WORKSPACE:
+        if self._mumps_status in MUMPS_OUT_OF_WORKSPACE:
             hint = " MUMPS keeps running out of workspace, as it does for a singular matrix."
         elif packages == [self.package] == ["petsc"]:
             hint = " This PETSc has no solver that pivots: add MUMPS."
@@ -270,17 +244,13 @@ class LinearSolver:
             self._own = None
         return self._own is not None
 
-    def _mumps_info(self, index: int) -> int:
-        if self.package != "mumps":
-            return 0
-        factor = self._ksp.getPC().getFactorMatrix()
-        value = factor.getMumpsInfog(index)
-        factor.destroy()
-        return value
+    @property
+    def _mumps_status(self) -> int:
+        return mumps_status(self._ksp, self.package)
 
     def _solves_well(self, rows: Any) -> bool:
         """Whether the backward error, row by row, is near round-off."""
-        if self._mumps_info(1) < 0:
+        if self._mumps_status < 0:
             return False
         comm = self.layout.comm
         self._x.array[:] = self.layout.random(1, seed=1)[:, 0]
@@ -302,13 +272,7 @@ class LinearSolver:
             return multigrid_bytes(self.layout.n, entries, self.symmetric, self._saddle is not None) // comm.size
         if self._own is not None:
             return self._own.bytes
-        if self.package == "mumps":
-            return (self._mumps_info(22) * 10**6 + 28 * entries) // comm.size
-        factor = self._ksp.getPC().getFactorMatrix()
-        # Not every package reports its fill; a 2-D problem has about ten times the matrix's entries.
-        stored = int(factor.getInfo()["nz_used"]) if self.package == "petsc" else 10 * entries
-        factor.destroy()
-        return (12 * stored + 40 * self.layout.n) // comm.size
+        return factor_bytes(self._ksp, self.package, self.layout.n, entries) // comm.size
 
     def _describe(self) -> str:
         pc = self._ksp.getPC().getType() if self._own is None else "cholesky" if self.symmetric else "lu"
@@ -324,11 +288,3 @@ class LinearSolver:
         self._ksp.setOperators(empty)
         self._matrix.destroy()
         self._matrix = empty
-
-
-def _refusal(error: PETSc.Error) -> Exception:
-    if error.ierr == 55:  # PETSC_ERR_MEM
-        return NumericalError("a factorisation ran out of memory. Use fewer --groups, or --solver iterative.")
-    lines = [line.partition("] ")[2] for line in str(error).splitlines()[1:] if "() at " not in line]
-    reason = " ".join(line for line in lines if not line.startswith("See http"))
-    return InputError(f"PETSc could not set up the solver. Check the PETSc options. It says: {reason}")

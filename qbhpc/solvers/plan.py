@@ -17,8 +17,8 @@ from qbhpc.runtime.collective import collectively, total
 from qbhpc.runtime.errors import InputError
 from qbhpc.runtime.memory import memory_per_rank
 from qbhpc.runtime.monitor import timed, warn
-from qbhpc.solvers.ksp import direct_packages
 from qbhpc.solvers.options import SolverOptions
+from qbhpc.solvers.packages import direct_packages
 from qbhpc.solvers.pencil import Pencil
 from qbhpc.solvers.preconditioners import multigrid_bytes
 

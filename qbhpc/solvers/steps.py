@@ -11,8 +11,9 @@ from qbhpc.runtime.arrays import Array, SparseRows
 from qbhpc.runtime.collective import anywhere, collectively
 from qbhpc.runtime.monitor import progress
 from qbhpc.solvers.grouping import Grouping, GroupPattern
-from qbhpc.solvers.ksp import Diverged, LinearSolver, Singular, direct_packages
+from qbhpc.solvers.ksp import Diverged, LinearSolver, Singular
 from qbhpc.solvers.options import SolverOptions
+from qbhpc.solvers.packages import direct_packages
 from qbhpc.solvers.pencil import Pencil
 from qbhpc.solvers.plan import SolverPlan, plan_solves
 from qbhpc.solvers.regularity import is_regular, require_regular_mass

@@ -17,7 +17,7 @@ from support.options import petsc_options
 import qbhpc
 from qbhpc.linalg.sparse import to_petsc
 from qbhpc.runtime.monitor import monitored
-from qbhpc.solvers import ksp
+from qbhpc.solvers import ksp, packages
 from qbhpc.solvers import plan as solver_plan
 from qbhpc.solvers.pencil import Pencil
 from qbhpc.solvers.shifted import ShiftedSolver
@@ -106,7 +106,7 @@ def test_umfpack_pivots_where_petsc_has_no_mumps(monkeypatch):
     if not has("suitesparse"):
         pytest.skip("this PETSc has no UMFPACK")
     without_mumps = SimpleNamespace(hasExternalPackage=lambda name: name != "mumps" and has(name))
-    monkeypatch.setattr(ksp, "PETSc", SimpleNamespace(**{**vars(PETSc), "Sys": without_mumps}))
+    monkeypatch.setattr(packages, "PETSc", SimpleNamespace(**{**vars(PETSc), "Sys": without_mumps}))
     A, E = sp.kron(sp.identity(4), [[1.0, 3.0], [-2.0, 1.0]]), sp.identity(8)
     with solver_for(A, E) as solver:
         check(solver, A, E, shifts=[-1.0])
@@ -160,18 +160,18 @@ def test_multigrid_that_was_chosen_automatically_gives_way_to_a_factorisation(mo
 
 @pytest.mark.parametrize("failures", [2, 99])
 def test_mumps_gets_more_workspace_a_bounded_number_of_times(monkeypatch, failures):
-    seen, real = [], ksp.LinearSolver._mumps_info
+    seen = []
 
-    def short_of_workspace(self, index):
+    def short_of_workspace(solver, package):
         workspace = PETSc.Options().getInt("adi_mat_mumps_icntl_14", 0)
-        if index == 1 and self._ksp.getPC().getFactorMatrix().getMumpsIcntl(14) not in seen:
-            seen.append(self._ksp.getPC().getFactorMatrix().getMumpsIcntl(14))
+        if solver.getPC().getFactorMatrix().getMumpsIcntl(14) not in seen:
+            seen.append(solver.getPC().getFactorMatrix().getMumpsIcntl(14))
         assert workspace in (0, seen[-1])
-        return -9 if index == 1 and len(seen) <= failures else real(self, index)
+        return -9 if len(seen) <= failures else packages.mumps_status(solver, package)
 
     monkeypatch.setattr(ksp, "direct_packages", lambda ranks: ["mumps"])
     monkeypatch.setattr(ksp, "user_has_chosen", lambda: True)
-    monkeypatch.setattr(ksp.LinearSolver, "_mumps_info", short_of_workspace)
+    monkeypatch.setattr(ksp, "mumps_status", short_of_workspace)
     A, E = convection_diffusion()
     with solver_for(A, E, groups=1) as solver:
         if failures == 2:
