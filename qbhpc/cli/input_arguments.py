@@ -46,9 +46,9 @@ def own_inputs(model: str | None) -> list[list[str]]:
     return [list(signal) for signal in MODELS[model].signals]
 
 
-def read_signals(groups: list[list[str]], inputs: int, model: str | None) -> list["Signal"]:
-    """One signal a test. Formulas are taken `inputs` at a time; a file or model:K is a whole test."""
-    from qbhpc.simulation.signals import as_signal, names_a_file
+def split_into_tests(groups: list[list[str]], inputs: int, model: str | None) -> list[list[str]]:
+    """The words of each test. Formulas are taken `inputs` at a time; a file or model:K is a whole test."""
+    from qbhpc.simulation.signals import names_a_file
 
     tests: list[list[str]] = []
     for words in groups:
@@ -57,7 +57,7 @@ def read_signals(groups: list[list[str]], inputs: int, model: str | None) -> lis
         else:
             size = len(words) if len(words) % inputs else inputs
             tests += [words[k : k + size] for k in range(0, len(words), size)]
-    return [as_signal(test, inputs) for test in tests]
+    return tests
 
 
 def end_time(options: argparse.Namespace, signals: list["Signal"], model: str | None) -> float | None:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qbhpc.cli.input_arguments import add_input_arguments, check_input_arguments, end_time, own_inputs, read_signals
+from qbhpc.cli.input_arguments import add_input_arguments, check_input_arguments, end_time, own_inputs, split_into_tests
 from qbhpc.cli.parsing import Parser
 from qbhpc.cli.progress import say
 from qbhpc.cli.simulation_outputs import write_states, write_table
@@ -22,6 +22,7 @@ from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.errors import InputError, NumericalError
 from qbhpc.runtime.files import check_writable
 from qbhpc.simulation.schedule import DEFAULT_RTOL, DEFAULT_SAMPLES, Schedule, check_run
+from qbhpc.simulation.signals import Signal, as_signal
 from qbhpc.simulation.trajectory import Trajectory
 from qbhpc.systems.reduced import ReducedModel
 from qbhpc.validation.comparison import compare
@@ -80,7 +81,8 @@ def run(options: argparse.Namespace) -> None:
         )
     job = _read(options)
     assert job.rom is not None
-    schedule = _schedule(options, job.rom.inputs, _origin(job.rom))
+    inputs, model = job.rom.inputs, _origin(job.rom)
+    schedule = _schedule(options, as_signal(_input(options, inputs, model), inputs), model)
     _simulate_reduced(options, job, schedule)
     _write_states(options, job, None, nullcontext)
     _finish(options, job, schedule, None)
@@ -93,6 +95,7 @@ def _run_with_system(options: argparse.Namespace) -> None:
     from qbhpc.runtime.collective import collectively
     from qbhpc.runtime.monitor import monitored
     from qbhpc.simulation.full import run_system
+    from qbhpc.simulation.shared_inputs import shared_signal
     from qbhpc.systems.qbsystem import unwrap
 
     comm, solver = MPI.COMM_WORLD, solver_options(options)
@@ -104,7 +107,10 @@ def _run_with_system(options: argparse.Namespace) -> None:
         system, y0 = full.given, full.y0
         with together():
             _check_match(options, job, system, y0)
-            schedule = _schedule(options, system.inputs, options.model)
+            u = _input(options, system.inputs, options.model)
+        signal = shared_signal(comm, u, system.inputs)
+        with together():
+            schedule = _schedule(options, signal, options.model)
             _simulate_reduced(options, job, schedule)
         job.states = system.n
         job.full = run_system(full, schedule, options.rtol, solver, bool(options.states or options.bases))
@@ -193,14 +199,18 @@ def _check_match(options: argparse.Namespace, job: _Job, system: "FullSystem", y
         )
 
 
-def _schedule(options: argparse.Namespace, inputs: int, model: str | None) -> Schedule:
-    signals = read_signals(options.input or own_inputs(model)[:1], inputs, model)
-    if len(signals) > 1:
+def _input(options: argparse.Namespace, inputs: int, model: str | None) -> list[str]:
+    tests = split_into_tests(options.input or own_inputs(model)[:1], inputs, model)
+    if len(tests) > 1:
         raise InputError(
-            f"--input gives {len(signals)} tests for a system with {inputs} input(s), but simulate runs one. "
+            f"--input gives {len(tests)} tests for a system with {inputs} input(s), but simulate runs one. "
             "Put a formula with spaces in quotes."
         )
-    return Schedule(signals[0], end_time(options, signals, model), options.samples)
+    return tests[0]
+
+
+def _schedule(options: argparse.Namespace, signal: Signal, model: str | None) -> Schedule:
+    return Schedule(signal, end_time(options, [signal], model), options.samples)
 
 
 def _simulate_reduced(options: argparse.Namespace, job: _Job, schedule: Schedule) -> None:

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from qbhpc.cli.input_arguments import add_input_arguments, check_input_arguments, end_time, own_inputs, read_signals
+from qbhpc.cli.input_arguments import add_input_arguments, check_input_arguments, end_time, own_inputs, split_into_tests
 from qbhpc.cli.method_arguments import TRAINED, run_method
 from qbhpc.cli.solver_arguments import solver_options
 from qbhpc.runtime.errors import InputError
@@ -90,12 +90,14 @@ def _simulates(options: argparse.Namespace) -> bool:
 def signal_arguments(system: "QBSystem", options: argparse.Namespace) -> dict[str, Any]:
     """The inputs, as the library's calls take them. Collective."""
     from qbhpc.runtime.collective import collectively
+    from qbhpc.simulation.shared_inputs import shared_signal
 
     with collectively(system.comm):
         only_checks = options.target_error is None and options.method not in TRAINED and options.check_input
         needs_none = only_checks or options.input_range or not _simulates(options)
         groups = options.input or ([] if needs_none else own_inputs(options.model))
-        tests, checks = (read_signals(g, system.inputs, options.model) for g in (groups, options.check_input or []))
+        words = [split_into_tests(g, system.inputs, options.model) for g in (groups, options.check_input or [])]
+    tests, checks = ([shared_signal(system.comm, u, system.inputs) for u in some] for some in words)
     t_end = end_time(options, tests + checks, options.model)
     return {"inputs": tests, "check_inputs": checks, "input_range": options.input_range, "t_end": t_end}
 

@@ -8,6 +8,7 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -163,3 +164,12 @@ def warn(message: str) -> None:
         _current.warnings.append(message)
     if _speaks():
         log.warning(message)
+
+
+def pool_warnings(comm: MPI.Comm) -> None:
+    """Give all ranks the warnings that some groups of them have had, so that rank 0 logs them too. Collective."""
+    if _current is not None:
+        pooled = list(dict.fromkeys(chain.from_iterable(comm.allgather(_current.warnings))))
+        for message in pooled:
+            warn(message)
+        _current.warnings[:] = pooled

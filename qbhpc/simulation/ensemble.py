@@ -10,6 +10,7 @@ from qbhpc.checkpoints.session import milestone
 from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.collective import anywhere, cleaning_up, collectively
 from qbhpc.runtime.errors import Stopped
+from qbhpc.runtime.monitor import pool_warnings
 from qbhpc.runtime.signals import stop_signal
 from qbhpc.simulation.full import Simulator
 from qbhpc.solvers.grouping import Grouping
@@ -47,6 +48,7 @@ def share_out(
             with collectively(comm, within=copy.comm), suppress(Stopped):
                 if grouping.index < len(some):
                     result, blocks = work(simulator, some[grouping.index])
+            pool_warnings(comm)
             outcomes = dict(comm.allgather((grouping.index, (result, [block.shape[1] for block in blocks]))))
             widths = [sum(outcomes[index][1]) for index in range(grouping.count)]
             mine = np.hstack([np.empty((copy.layout.local, 0)), *blocks])

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -13,8 +14,9 @@ from qbhpc.runtime.arrays import Array
 from qbhpc.runtime.errors import InputError, NumericalError
 from qbhpc.runtime.monitor import phase
 from qbhpc.simulation.ensemble import share_out
-from qbhpc.simulation.full import Simulator, shared_schedule
+from qbhpc.simulation.full import Simulator
 from qbhpc.simulation.schedule import DEFAULT_RTOL, DEFAULT_SAMPLES, Schedule
+from qbhpc.simulation.shared_inputs import shared_schedule
 from qbhpc.simulation.trajectory import Trajectory
 from qbhpc.solvers.options import SolverOptions
 from qbhpc.solvers.plan import SolverPlan
@@ -59,6 +61,11 @@ class Experiments:
     def input_size(self) -> float:
         """The furthest that an input gets from the operating input; 1 if none moves."""
         return max(float(np.abs(one.ranges - self.system.u0[:, None]).max()) for one in self.schedules) or 1.0
+
+    @property
+    def swing_time(self) -> float:
+        """About how long an input acts in one direction: the power of ten from a 30th to a third of the end time."""
+        return 10.0 ** math.floor(math.log10(max(one.t_end for one in self.schedules) / 3))
 
     def responses(self, schedules: Sequence[Schedule]) -> list[Trajectory]:
         """Without the states."""

@@ -12,14 +12,13 @@ import numpy as np
 from qbhpc.checkpoints.session import pause
 from qbhpc.linalg.sparse import SparseOperator, absolute_row_sums
 from qbhpc.runtime.arrays import EPS, Array
-from qbhpc.runtime.collective import anywhere, cleaning_up, collectively, maximum, total
-from qbhpc.runtime.errors import InputError
+from qbhpc.runtime.collective import cleaning_up, maximum, total
 from qbhpc.runtime.monitor import monitored, phase, progress, warn
 from qbhpc.simulation.growth import OFFSET_ROUND_OFF, Growth, finer_floor
 from qbhpc.simulation.offsets import coupled_sizes
 from qbhpc.simulation.regrowth import Regrowth
 from qbhpc.simulation.schedule import DEFAULT_RTOL, DEFAULT_SAMPLES, Schedule, Segment, check_run
-from qbhpc.simulation.signals import as_signal
+from qbhpc.simulation.shared_inputs import shared_schedule
 from qbhpc.simulation.stepper import Stepper
 from qbhpc.simulation.trajectory import Trajectory
 from qbhpc.solvers.options import SolverOptions
@@ -54,15 +53,6 @@ def simulate_system(
     full = unwrap(system, solver)
     check_run(samples, rtol)
     return run_system(full, shared_schedule(full, u, t_end, samples), rtol, solver, states)
-
-
-def shared_schedule(system: FullSystem, u: Any, t_end: float | None, samples: int) -> Schedule:
-    """Collective."""
-    with collectively(system.comm):
-        schedule = Schedule(as_signal(u, system.inputs), t_end, samples)
-    if anywhere(system.comm, not np.array_equal(schedule.u, system.comm.bcast(schedule.u))):
-        raise InputError("the input differs between ranks. Give every rank the same input, end time and samples.")
-    return schedule
 
 
 def run_system(

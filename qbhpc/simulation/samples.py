@@ -38,7 +38,7 @@ def _decoded(path: Path) -> str:
     with open(path, "rb") as raw:
         contents = raw.read(_LARGEST + 1)
     if not contents and not path.is_file():
-        raise Unreadable("it is empty. A pipe can be read only once and on one rank, so save the samples in a file.")
+        raise Unreadable("it is empty. A pipe can be read only once, so save the samples in a file.")
     with open_text(contents)[0] as file:
         text = file.read(_LARGEST + 1)
     if max(len(contents), len(text)) > _LARGEST:

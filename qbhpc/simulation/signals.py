@@ -46,15 +46,25 @@ def names_a_file(u: Any) -> bool:
     return False
 
 
+def file_of(u: Any) -> str | None:
+    """The path, if the input is a file of samples."""
+    parts = _parts(u)
+    return os.fspath(parts[0]) if len(parts) == 1 and names_a_file(parts[0]) else None
+
+
+def _parts(u: Any) -> list[Any]:
+    return list(u) if isinstance(u, Sequence | np.ndarray) and np.iterable(u) and not isinstance(u, str) else [u]
+
+
 def as_signal(u: Any, inputs: int) -> Signal:
     """From a CSV file's path, a function of t, or a formula or number for each input."""
     if isinstance(u, Signal):
         return u
     if callable(u):
         return _from_function(u, inputs)
-    parts = list(u) if isinstance(u, Sequence | np.ndarray) and np.iterable(u) and not isinstance(u, str) else [u]
-    if len(parts) == 1 and names_a_file(parts[0]):
-        return _from_table(parts[0], inputs)
+    if (path := file_of(u)) is not None:
+        return from_samples(path, *read_samples(path, inputs))
+    parts = _parts(u)
     if not all(isinstance(part, str | Real) for part in parts):
         raise InputError("an input must be a formula in t or a number for each input, a CSV file, or a function of t.")
     texts = [str(part).strip() for part in parts]
@@ -83,9 +93,8 @@ def _from_function(function: Callable[[float], Any], inputs: int) -> Signal:
     return Signal(f"{label}(t)", at, lambda times: np.array([at(t) for t in times.tolist()]).reshape(-1, inputs))
 
 
-def _from_table(path: Any, inputs: int) -> Signal:
+def from_samples(path: str, times: Array, values: Array) -> Signal:
     """Straight lines between the samples. Two rows with the same time make a jump."""
-    times, values = read_samples(path, inputs)
     if times[0] > 0:
         raise InputError(f"the samples in {path} start at t = {times[0]:g}. Add a row for t = 0, where runs start.")
     if times[-1] <= 0:
@@ -102,4 +111,4 @@ def _from_table(path: Any, inputs: int) -> Signal:
     def over(points: Array) -> Array:
         return np.column_stack([np.interp(points, times, column) for column in values.T])
 
-    return Signal(os.fspath(path), at, over, times)
+    return Signal(path, at, over, times)

@@ -11,7 +11,7 @@ from support.commands import command, python
 
 import qbhpc
 from qbhpc.cli import reduce, simulate
-from qbhpc.cli.input_arguments import read_signals
+from qbhpc.cli.input_arguments import split_into_tests
 
 pytestmark = pytest.mark.serial
 
@@ -78,8 +78,8 @@ def test_a_comparison_on_three_ranks_reports_the_true_errors_and_writes_the_stat
 
 
 def test_formulas_are_grouped_by_the_number_of_inputs():
-    signals = read_signals([["1", "t", "2", "-t"], ["model:1"]], 2, "fitzhugh-nagumo")
-    assert [signal.label for signal in signals] == ["1, t", "2, -t", "5e4*t**3*exp(-15*t), 1"]
+    tests = split_into_tests([["1", "t", "2", "-t"], ["model:1"]], 2, "fitzhugh-nagumo")
+    assert tests == [["1", "t"], ["2", "-t"], ["5e4*t**3*exp(-15*t)", "1"]]
 
 
 @pytest.mark.parametrize(

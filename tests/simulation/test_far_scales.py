@@ -95,6 +95,13 @@ def test_growth_from_the_size_of_the_errors_is_warned_of(kind, rate, caplog, com
     assert comm.rank > 0 or "grow again" in caplog.text
 
 
+def test_that_warning_reaches_the_user_from_any_group_of_ranks(caplog, comm):
+    with qbhpc.QBSystem(A=[[0.0]], B=[0], C=[1], N=[[[1.0]]], x0=1) as system:
+        result = qbhpc.pod(system, 1, inputs=["-1", "20*sign(t-1)"], t_end=2)
+    assert any("grow again" in warning for warning in result.report["warnings"])
+    assert comm.rank > 0 or "grow again" in caplog.text
+
+
 @pytest.mark.serial
 @both
 def test_regrowth_that_is_resolved_or_forced_is_right_and_not_warned_of(kind, caplog):

@@ -1,5 +1,7 @@
 """Both simulators against SciPy on the plain equations, and against closed forms."""
 
+import os
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -77,7 +79,7 @@ def test_the_lifted_chafee_infante_model_follows_the_cubic_equation(comm):
 
 @pytest.mark.parametrize("options", [{"kind": "iterative"}, {"kind": "direct", "groups": 1}])
 def test_distributed_solvers_follow_the_burgers_equation(options, comm):
-    from qbhpc.solvers.ksp import direct_packages
+    from qbhpc.solvers.packages import direct_packages
 
     if "groups" in options and not direct_packages(comm.size):
         pytest.skip("this PETSc has no distributed direct solver")
@@ -202,6 +204,15 @@ def test_another_time_stepping_method_is_refused(method):
             simulate("full", 1, 1.0, A=[[-1]])
     finally:
         PETSc.Options().delValue("sim_ts_type")
+
+
+def test_samples_from_a_pipe_that_only_rank_0_holds_reach_all_ranks(comm):
+    out, into = os.pipe()
+    with open(out, "rb"):
+        with open(into, "w") as pipe:
+            pipe.write("t,u1\n0,0\n1,1\n" if comm.rank == 0 else "")
+        run = simulate("full", comm.bcast(f"/dev/fd/{out}"), 1.0, A=[[-1]])
+    assert_allclose(run.y[:, 0], run.t + np.expm1(-run.t), atol=1e-5)
 
 
 def test_an_input_that_differs_between_ranks_is_refused(comm):
