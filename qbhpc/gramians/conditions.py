@@ -23,7 +23,7 @@ from qbhpc.solvers.shifted import ShiftedSolver
 from qbhpc.solvers.spectrum import estimate_spectrum
 from qbhpc.systems.expansion import expansion
 from qbhpc.systems.full import FullSystem
-from qbhpc.systems.qbsystem import QBSystem, ordinary
+from qbhpc.systems.qbsystem import QBSystem, ordinary_as_given
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,7 +66,7 @@ def convergence_conditions(
     system: QBSystem, *, shift: float | None = None, scaling: float = 1.0, solver: SolverOptions | None = None
 ) -> Conditions:
     """Check the sufficient conditions for `full_gramians` to converge with this shift and scaling. Collective."""
-    given = ordinary(system, "the convergence conditions").given
+    given = ordinary_as_given(system, "the convergence conditions")
     shift = given.shift if shift is None else shift
     check_number("the shift", shift)
     check_number("the scaling", scaling, 0)

@@ -170,17 +170,26 @@ def _converges_steadily(adi: ADI) -> bool:
 def shift_cycles(
     system: FullSystem, shift: float | None, options: SolverOptions | None, accuracy: float, max_steps: int
 ) -> Iterator[Cycles]:
-    """Solvers and shifts for Lyapunov equations with A − shift·E, freed after the block. Collective."""
+    """As `bare_cycles`, by default with the system's shift. `Unstable` gains the advice of a better one. Collective."""
     shift = system.shift if shift is None else shift
     check_number("the shift", shift)
-    check_count("the step limit", max_steps)
-    with phase("analysis"):
-        solver = system.shifted_solver(float(shift), options)
     try:
-        with solver:
-            with phase("spectrum"):
-                spectrum = estimate_spectrum(solver)
-            yield Cycles(solver, spectrum, accuracy, max_steps)
+        with bare_cycles(system, float(shift), options, accuracy, max_steps) as cycles:
+            yield cycles
     except Unstable as error:
         with phase("diagnosis"):
-            raise Unstable(error.eigenvalue, error.shift, advice_for(system, error.eigenvalue, options)) from None
+            raise error.with_advice(advice_for(system, error.eigenvalue, options)) from None
+
+
+@contextmanager
+def bare_cycles(
+    system: FullSystem, shift: float, options: SolverOptions | None, accuracy: float, max_steps: int
+) -> Iterator[Cycles]:
+    """Solvers and shifts for Lyapunov equations with A − shift·E, freed after the block. Collective."""
+    check_count("the step limit", max_steps)
+    with phase("analysis"):
+        solver = system.shifted_solver(shift, options)
+    with solver:
+        with phase("spectrum"):
+            spectrum = estimate_spectrum(solver)
+        yield Cycles(solver, spectrum, accuracy, max_steps)

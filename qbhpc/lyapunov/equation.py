@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from qbhpc.linalg.tall import Tall
 from qbhpc.lyapunov.adi import ADI
-from qbhpc.lyapunov.cycles import shift_cycles
+from qbhpc.lyapunov.cycles import bare_cycles
 from qbhpc.lyapunov.limits import DEFAULT_MAX_STEPS
 from qbhpc.runtime.arrays import EPS, Array
 from qbhpc.runtime.checks import check_number
@@ -57,10 +57,10 @@ def solve_lyapunov(
     outputs = rhs.transposed() if len(rhs.shape) == 2 else rhs
     with (
         monitored(comm),
-        _without_shift_advice(),
+        _needing_stability(),
         assemble(A=A, B=rhs, C=outputs, E=E, comm=comm) as given,
         balanced(given) or nullcontext(given) as system,
-        shift_cycles(system, 0.0, solver, accuracy, max_steps) as cycles,
+        bare_cycles(system, 0.0, solver, accuracy, max_steps) as cycles,
     ):
         with phase("Lyapunov equation"):
             adi = ADI(
@@ -76,8 +76,8 @@ def solve_lyapunov(
 
 
 @contextmanager
-def _without_shift_advice() -> Iterator[None]:
+def _needing_stability() -> Iterator[None]:
     try:
         yield
     except Unstable as error:
-        raise NumericalError(f"{str(error).splitlines()[0]} The equation needs a stable pencil.") from None
+        raise NumericalError(f"{error} The equation needs a stable pencil.") from None

@@ -25,26 +25,41 @@ class Unstable(NumericalError):
         super().__init__(eigenvalue, shift, advice)
         self.eigenvalue, self.shift, self.advice = eigenvalue, shift, advice
 
+    def with_advice(self, advice: str) -> "Unstable":
+        return type(self)(self.eigenvalue, self.shift, advice)
+
     def __str__(self) -> str:
+        setting = f" with the shift {self.shift:g}" if self.shift else ""
+        return f"{self._finding(setting)}\n{self.advice}".strip()
+
+    def _finding(self, setting: str) -> str:
         real, imaginary = self.eigenvalue.real, abs(self.eigenvalue.imag)
         name = f"{real:.3g} ± {imaginary:.3g}i" if imaginary else f"{float(f'{real:.3g}') + 0.0}"
-        setting = f" with the shift {self.shift:g}" if self.shift else ""
+        return f"A has an eigenvalue at {name} (estimated), so the Gramians do not exist{setting}."
+
+
+class SeemsUnstable(Unstable):
+    """The `eigenvalue` is a Ritz value that could not be confirmed, so the message does not name it."""
+
+    def _finding(self, setting: str) -> str:
         return (
-            f"A has an eigenvalue at {name} (estimated), so the Gramians do not exist{setting}.\n{self.advice}".strip()
+            f"A seems to be unstable{setting}, and then the Gramians do not exist. The Krylov solves that would "
+            "confirm this do not converge; --solver direct can tell."
         )
 
 
 def raise_if_unstable(solver: ShiftedSolver, estimate: complex) -> None:
-    """Raises `Unstable` only if there is such an eigenvalue near this one of the shifted pencil. Collective.
+    """Raises `Unstable` if there is such an eigenvalue near this one of the shifted pencil. Collective.
 
     A Ritz value with a small residual is no proof: a matrix far from normal has them far from its spectrum.
     """
     shift = solver.pencil.shift
     try:
         value, change, round_off = _refined(solver, estimate)
-    except (SingularShift, Diverged):
-        # A singular matrix is the proof, and where Krylov solves fail this near the spectrum there is no better one.
+    except SingularShift:
         raise Unstable(estimate + shift, shift) from None
+    except Diverged:
+        raise SeemsUnstable(estimate + shift, shift) from None
     error = _SAFETY * change + round_off
     if abs(value) <= round_off and change <= round_off:
         raise Unstable(complex(shift), shift)

@@ -22,10 +22,16 @@ class _Prepared:
 
     def __init__(self) -> None:
         self.balance = True
+        self._algebraic: bool | None = None
         self._forms: dict[tuple[bool, SolverOptions | None], FullSystem | None] = {}
 
+    def is_algebraic(self, given: FullSystem) -> bool:
+        if self._algebraic is None:
+            self._algebraic = has_algebraic_equations(given)
+        return self._algebraic
+
     def form(self, given: FullSystem, options: SolverOptions) -> FullSystem:
-        algebraic = (self.balance, options) in self._forms or has_algebraic_equations(given)
+        algebraic = self.is_algebraic(given)
         key = (self.balance, options if algebraic else None)
         if key not in self._forms:
             self._forms[key] = (
@@ -174,12 +180,19 @@ def keeping_units(system: QBSystem) -> Iterator[None]:
 
 def ordinary(system: QBSystem, what: str) -> FullSystem:
     """As `unwrap`, for something that does not cover algebraic equations. Collective."""
-    if has_algebraic_equations(as_given(system)):
+    ordinary_as_given(system, what)
+    return unwrap(system, None)
+
+
+def ordinary_as_given(system: QBSystem, what: str) -> FullSystem:
+    """As `ordinary`, in the user's units. Collective."""
+    given = as_given(system)
+    if system._prepared.is_algebraic(given):
         raise InputError(
             f"E is singular or there is a constraint, and algebraic equations are not covered by {what}. "
             "The methods bt, bt-full, bt-trajectories and pod take them, and --input judges the result."
         )
-    return unwrap(system, None)
+    return given
 
 
 def wrap(full: FullSystem) -> QBSystem:

@@ -13,7 +13,7 @@ from qbhpc.runtime.collective import collectively, on_root
 from qbhpc.runtime.errors import InputError
 from qbhpc.runtime.monitor import monitored
 from qbhpc.systems.conversion import real_values
-from qbhpc.systems.qbsystem import QBSystem, ordinary
+from qbhpc.systems.qbsystem import QBSystem, ordinary_as_given
 
 if TYPE_CHECKING:
     from qbhpc.gramians.factors import Gramians
@@ -39,7 +39,7 @@ def energy_bounds(system: QBSystem, gramians: "Gramians", x: Any, *, cutoff: flo
     cutoff: directions of Z below this times its largest count as outside P's range. Weaker ones than
         the default are mostly the factor's own error, which P⁺ would magnify.
     """
-    full = ordinary(system, "the energy bounds").given
+    full = ordinary_as_given(system, "the energy bounds")
     check_number("the cutoff", cutoff, 0, 1)
     comm, local = full.comm, full.layout.local
     with collectively(comm):

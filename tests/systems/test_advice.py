@@ -9,6 +9,7 @@ from support import problems
 from support.structures import cantilever, first_order, modal_singular_values
 
 import qbhpc
+from qbhpc.solvers.database import temporary_options
 from qbhpc.solvers.eigenvalues import raise_if_unstable
 from qbhpc.systems.qbsystem import as_given
 
@@ -86,3 +87,16 @@ def test_a_point_with_a_tiny_residual_is_not_named_unless_it_is_an_eigenvalue():
             pytest.raises(qbhpc.NumericalError, match=r"-1\.0"),
         ):
             raise_if_unstable(solver, 0.001 + 0j)
+
+
+@pytest.mark.serial
+def test_nor_is_one_beside_which_the_krylov_solves_fail():
+    A, options = neumann(200) * -1.0 + 0.01 * sp.identity(200), qbhpc.SolverOptions(kind="iterative")
+    with (
+        qbhpc.QBSystem(A=A, B=np.ones(200), C=np.ones(200)) as system,
+        as_given(system).shifted_solver(0.0, options) as solver,
+        temporary_options({"ksp_max_it": 2, "pc_type": "none"}),
+        pytest.raises(qbhpc.NumericalError, match="seems to be unstable") as caught,
+    ):
+        raise_if_unstable(solver, 2 + 0j)
+    assert "eigenvalue at" not in str(caught.value)
