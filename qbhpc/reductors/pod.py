@@ -8,7 +8,7 @@ import scipy.linalg as la
 from qbhpc.gramians.trajectories import Training
 from qbhpc.linalg.compression import orthonormal_basis, svd
 from qbhpc.linalg.sparse import SparseOperator
-from qbhpc.linalg.tall import inner
+from qbhpc.linalg.tall import Tall, inner
 from qbhpc.reductors.projection import consistent
 from qbhpc.reductors.reduction import Reduction, conclude, require_states
 from qbhpc.runtime.arrays import EPS, Array
@@ -54,7 +54,9 @@ class PODFamily:
         system, (Z, _) = self._training.system, self._training.parts()
         # Through a basis, as the snapshots' own Gram matrix would lose half of the digits.
         Q = orthonormal_basis(Z.factor, 100 * EPS)
-        Q = Q if system.origin is None else system.origin.projector.states(Q)
+        if system.origin is not None:
+            # Directions at the level of round-off lie off the constraint, and projecting them can lose rank.
+            Q = orthonormal_basis(Tall(system.layout, [system.origin.projector.states(Q)]), EPS**0.5)
         mass = inner(
             system.layout, system.galerkin_weights(Q), Q if system.E is None else SparseOperator.of(system.E) @ Q
         )

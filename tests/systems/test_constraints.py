@@ -211,3 +211,5 @@ def test_a_force_that_is_a_gradient_moves_only_the_pressure():
     dense.free.B[:] = dense.J[:2].T
     with dense.split() as system:
         assert_allclose(simulated(system).y, dense.response(u, TIMES)[2], atol=1e-9)
+        rom = qbhpc.pod(system, 2, inputs=[u], t_end=TIMES[-1]).rom
+    assert_allclose(qbhpc.simulate_rom(rom, u, TIMES[-1], samples=len(TIMES)).y, dense.response(u, TIMES)[2], atol=1e-9)
