@@ -89,6 +89,16 @@ class TruncatedGramians:
             sources += cubic_sources(system, Z, X, truncation)
         return sources
 
+    def matching_scaling(self, size: float, duration: float) -> float:
+        """The γ at which the nonlinear terms weigh what they do for an input of this size and duration.
+
+        γ has the unit of the input times a power of time, which differs between H, cubic terms and N_k. The least
+        of the three counts, since beyond it that term crowds out all others.
+        """
+        system = self.system
+        kinds = {1.0: system.hessian is not None, 0.75: system.terms, 0.5: any(N is not None for N in system.N)}
+        return size * min((duration**power for power, present in kinds.items() if present), default=1.0)
+
     def balancing(self, scaling: float) -> Balancing:
         return self._choice.solver.balancing(scaling)
 

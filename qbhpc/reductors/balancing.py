@@ -130,9 +130,10 @@ class TruncatedFamily:
         return {"scaling": variant}
 
     def _scalings(self) -> list[float]:
-        """Two to a decade, downwards from the size of the inputs, so that their units do not matter."""
-        if self._scaling is not None or self._gramians().system.is_linear:
+        """Two to a decade, downwards from the one that matches the inputs, so that their units do not matter."""
+        gramians, experiments = self._gramians, self._training.experiments
+        if self._scaling is not None or gramians().system.is_linear:
             return [self._scaling or 1.0]
-        top = math.ceil(math.log10(self._training.experiments.input_size))
+        top = math.ceil(math.log10(gramians().matching_scaling(experiments.input_size, experiments.swing_time)))
         below = (float(f"{digit}e{power}") for power in range(top - 1, top - 1 - _DECADES, -1) for digit in (3, 1))
         return [float(f"1e{top}"), *below]

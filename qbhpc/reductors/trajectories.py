@@ -42,6 +42,9 @@ class TrajectoryFamily:
     def variants(self, order: int) -> list[float]:
         if self.mixes:
             try:
+                experiments = self._training.experiments
+                size = _SCALING * experiments.input_size
+                self._scaling = self._truncated().matching_scaling(size, experiments.swing_time)
                 self._truncated().converge(Goal(order, None, self._scaling, _ACCURACY))
                 # The simulations need the memory.
                 self._truncated().cycles.solver.keep()

@@ -7,9 +7,9 @@ import scipy.sparse as sp
 
 from qbhpc.linalg.balancing import balancing_exponents, looks_balanced
 from qbhpc.linalg.hessian import DistributedHessian
-from qbhpc.linalg.layout import Ghosts
-from qbhpc.linalg.sparse import identity_rows, local_rows, scaled_rows, to_petsc
-from qbhpc.runtime.arrays import Array
+from qbhpc.linalg.layout import Ghosts, RowLayout
+from qbhpc.linalg.sparse import identity_rows, is_symmetric, local_rows, scaled_rows, to_petsc
+from qbhpc.runtime.arrays import Array, SparseRows
 from qbhpc.runtime.collective import maximum
 from qbhpc.runtime.monitor import progress
 from qbhpc.systems.full import FullSystem, Units
@@ -18,6 +18,8 @@ from qbhpc.systems.full import FullSystem, Units
 _LEAST_SPREAD = 5
 # Exponents are rounded up from here. At a half, where regular patterns put them, round-off would decide.
 _ROUNDING = 0.4826
+# What the round-off of a change of units leaves of an exact symmetry.
+_ASYMMETRY = 1e-12
 
 
 def balanced(system: FullSystem) -> FullSystem | None:
@@ -32,15 +34,27 @@ def balanced(system: FullSystem) -> FullSystem | None:
     if exponents is None:
         return None
     if E is None:
-        exponents = (exponents - exponents[::-1]) / 2
-    exponents = np.floor(exponents + 1 - _ROUNDING)
-    if E is None:
-        exponents[0] = -exponents[1]
+        right = _rounded((exponents[1] - exponents[0]) / 2)
+        exponents = np.array([-right, right])
+    else:
+        both = _rounded(exponents.mean(axis=0))
+        exponents = np.array([both, both]) if _can_stay_symmetric(layout, A, E, both) else _rounded(exponents)
     spread = max(maximum(layout.comm, side) + maximum(layout.comm, -side) for side in exponents)
     if spread < _LEAST_SPREAD:
         return None
     progress(f"scaling the states and equations internally, by factors up to {2.0**spread:.0e} apart")
     return _scaled(system, *np.exp2(exponents))
+
+
+def _rounded(exponents: Array) -> Array:
+    return np.floor(exponents + 1 - _ROUNDING)
+
+
+def _can_stay_symmetric(layout: RowLayout, A: SparseRows, E: SparseRows, exponents: Array) -> bool:
+    """Whether E is symmetric, as Galerkin projection wants it, and L = R balances the pencil well enough."""
+    scales = np.exp2(exponents)
+    A, E = (scaled_rows(layout, rows, scales, scales) for rows in (A, E))
+    return is_symmetric(layout, E, _ASYMMETRY) and looks_balanced(layout, A, E)
 
 
 def _scaled(system: FullSystem, left: Array, right: Array) -> FullSystem:

@@ -12,8 +12,7 @@ from support import sweep
 def in_other_units(sample, seed):
     """Each state and each equation by its own factor up to 1e±8, and time by one up to 1e±9.
 
-    The units of the inputs, the outputs and the whole state change with it, so that
-    the Gramians, which are integrals over it, stay as they are.
+    The Gramians are integrals over time. So B, C, H and N get the root of its factor, which keeps them as they are.
     """
     rng = np.random.default_rng([seed, 3])
     (rows, columns), rate = 10 ** rng.uniform(-8, 8, (2, len(sample.A))), 10.0 ** rng.choice([-9, -4, 0, 4, 9])

@@ -1,6 +1,7 @@
 """Results do not depend on the units of the states, the equations or time, and come back in the user's."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -154,3 +155,42 @@ def test_two_fields_reduce_in_units_that_are_1e12_apart(n):
         with qbhpc.QBSystem(A=A, B=np.r_[x < 0.4, 0 * x], C=np.r_[x > 0.6, (x > 0.6) / unit] / n) as system:
             values.append(qbhpc.balanced_truncation(system, 4).singular_values[:4])
     assert_allclose(*values, rtol=1e-4)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("seed", [8, 15])
+def test_units_that_drift_from_state_to_state_change_nothing_either(seed):
+    sample = sweep.sample(seed)
+    units = np.geomspace(1e-8, 1e8, len(sample.A))
+    check(replace(sample, rows=1 / units, columns=units), sweep.singular_values(sample))
+
+
+@pytest.mark.serial
+def test_a_flow_in_other_units_keeps_its_symmetric_mass_matrix_and_so_its_fast_solver():
+    sample = sweep.constrained_sample(2)
+    result = check(in_other_units(sample, 2)[0], sweep.singular_values(sample))
+    assert result.report["system"]["scaled"] and result.report["lyapunov"]["solver"] == "projection"
+
+
+def heated_rod(time, inputs, outputs, n=12):
+    """v' = v_xx − v² + u₁ χ₁ + u₂ χ₂, with each of the three measured in a unit of that size."""
+    A, cells = sp.diags([1.0, -2, 1], [-1, 0, 1], (n, n)) * n**2 / 10, np.arange(n)
+    H = qbhpc.Hessian.from_entries(cells, cells, cells, np.full(n, -time), replicated=True)
+    B = 5 * time * inputs * np.c_[cells < 3, cells == 6]
+    return qbhpc.QBSystem(A=time * A, H=H, B=B, C=(cells > 7) / outputs)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    "reduce",
+    [partial(qbhpc.reduce_to_error, target_error=0.1, method="bt"), partial(qbhpc.balance_trajectories, order=3)],
+    ids=["scaling", "mixture"],
+)
+def test_what_simulation_chooses_is_the_same_in_any_units_of_time_inputs_and_outputs(reduce):
+    responses = []
+    for time, inputs, outputs in ((1e9, 1e8, 1e-8), (1e-9, 1e-8, 1e8)):
+        u, t_end = [f"{0.7 / inputs}*sin({time}*t)", f"{0.5 / inputs}*sin({2 * time}*t)"], 4 / time
+        with heated_rod(time, inputs, outputs) as system:
+            rom = reduce(system, inputs=[u], t_end=t_end).rom
+        responses.append(outputs * qbhpc.simulate_rom(rom, u, t_end).y)
+    assert_allclose(*responses, atol=1e-5 * np.abs(responses[0]).max())
