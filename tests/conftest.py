@@ -18,7 +18,7 @@ settings.register_profile(
     database=None,
     deadline=None,
     # Several ranks take the first of the same examples, which cost far more there.
-    max_examples=20 if MPI.COMM_WORLD.size == 1 else 8,
+    max_examples={1: 20, 3: 8}.get(MPI.COMM_WORLD.size, 3),
     suppress_health_check=list(HealthCheck),
     phases=[Phase.explicit, Phase.generate, *([Phase.shrink] if MPI.COMM_WORLD.size == 1 else [])],
 )

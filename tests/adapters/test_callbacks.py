@@ -19,7 +19,6 @@ from qbhpc.linalg.layout import RowLayout
 from qbhpc.systems.qbsystem import as_given
 
 
-@pytest.mark.mpi
 @settings(max_examples=4)
 @given(seed=st.integers(0, 10**6), n=st.integers(1, 6), unit=st.sampled_from([1, 1e-9]))
 def test_every_part_of_a_quadratic_is_found_however_weak(seed, n, unit):

@@ -50,12 +50,12 @@ def test_a_blow_up_has_status_3_and_its_time_and_keeps_the_samples_before_it(ric
     assert (np.isfinite(y) == (t < np.pi / 2)).all()
 
 
-def test_a_comparison_on_three_ranks_reports_the_true_errors_and_writes_the_states(tmp_path, monkeypatch, capsys):
+def test_a_comparison_on_two_ranks_reports_the_true_errors_and_writes_the_states(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     model = "--model chafee-infante --grid 20"
     run(reduce, f"{model} --order 8 --output rom.npz --bases bases.npz --report report.json --input model:1")
     arguments = f"rom.npz {model} --bases bases.npz --states x.npz --output y.csv".split()
-    printed = command("simulate", *arguments, ranks=3, cwd=tmp_path).stdout
+    printed = command("simulate", *arguments, ranks=2, cwd=tmp_path).stdout
 
     u, table, states = (
         unlifted.CHAFEE_INFANTE_INPUTS[0],

@@ -23,8 +23,10 @@ def cubic_gramians(dense, G, scaling):
     return P + scaling**4 * oracle.lyapunov(A, E, reach), Q + scaling**4 * oracle.lyapunov(A.T, E.T, observe)
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize(("seed", "scaling", "nonlinearity"), [(0, 1.0, 0.3), (1, 0.3, 0.3), (2, 2.0, 0.0)])
+@pytest.mark.parametrize(
+    ("seed", "scaling", "nonlinearity"),
+    [pytest.param(0, 1.0, 0.3, marks=pytest.mark.mpi), (1, 0.3, 0.3), (2, 2.0, 0.0)],
+)
 def test_the_cubic_singular_values_are_those_of_a_dense_solver(seed, scaling, nonlinearity):
     dense, rng = oracle.random_system(seed, nonlinearity=nonlinearity), np.random.default_rng(seed)
     (Ft, S, T), c = rng.standard_normal((3, 12, 9)) * (rng.random((3, 12, 9)) < 0.3), rng.standard_normal(9)

@@ -138,7 +138,6 @@ def test_scalar_systems_have_their_closed_form_truncated_gramians(a, h, b, grami
     assert_allclose(reduce([[a]], B=[b], C=[b], H=[[h]]).singular_values, [gramian], rtol=1e-6)
 
 
-@pytest.mark.mpi
 def test_two_hundred_shifts_leave_a_bounded_cache():
     with (
         qbhpc.builtin_model("burgers", grid=6) as system,

@@ -53,4 +53,7 @@ def run_with_fault(options):
 
 
 steps.run = run_with_fault
+if fault == "raise" and victim != "all":
+    # No other rank will fail, and they would only spin while this one waits for that.
+    import_module("qbhpc.cli.launch")._PATIENCE = 0.1
 sys.exit(main())
