@@ -1,7 +1,7 @@
 """One saved state: a folder with a manifest and one file of rows for each rank that wrote it.
 
 A state is a tree of dicts, lists and JSON scalars. Each NumPy array in it is a rank's rows of a
-distributed array of floats. docs/batch-jobs.md describes the format.
+distributed array of floats. docs/stored-formats.md describes the format.
 """
 
 import json

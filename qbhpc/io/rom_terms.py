@@ -1,4 +1,4 @@
-"""What version 2 of a reduced model adds to version 1. docs/formats.md describes it. Needs neither MPI nor PETSc."""
+"""What version 2 of a reduced model adds to version 1, as in docs/stored-formats.md. Needs neither MPI nor PETSc."""
 
 import json
 from functools import partial
