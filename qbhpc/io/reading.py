@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -32,7 +33,10 @@ class Unreadable(Exception):
 @contextmanager
 def reading(path: str | Path) -> Iterator[None]:
     try:
-        yield
+        with warnings.catch_warnings():
+            # NumPy would drop the imaginary parts and go on.
+            warnings.filterwarnings("error", "Casting complex values")
+            yield
     except InputError:
         raise
     except Unreadable as error:

@@ -5,28 +5,29 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qbhpc
+from qbhpc.cli import export, reduce, simulate
 from qbhpc.cli.parsing import Finished
-from qbhpc.cli.reduce import make_parser
 
 pytestmark = pytest.mark.serial
-PARSER = make_parser("")
+PARSER = reduce.make_parser("")
+PARSERS = [PARSER, simulate.make_parser(""), export.make_parser("")]
 WORDS = st.one_of(
-    st.sampled_from(sorted(PARSER._option_string_actions)),
+    st.sampled_from(sorted({option for parser in PARSERS for option in parser._option_string_actions})),
     st.sampled_from(["-log_view", "-ksp_type", "--", "-", "", "-1e-3", "nan", "1:00:00", "4G", "9" * 400, "-sin(t)"]),
     st.text("0123456789.:-eGMB= \0é", max_size=9),
 )
 
 
 @settings(max_examples=600)
-@given(st.lists(WORDS, max_size=5))
-def test_any_words_give_options_or_a_clear_error(words):
+@given(st.sampled_from([PARSER, *PARSERS]), st.lists(WORDS, max_size=5))
+def test_any_words_give_options_or_a_clear_error(parser, words):
     try:
-        options, petsc = PARSER.parse(words)
+        options, petsc = parser.parse(words)
     except (qbhpc.InputError, Finished) as outcome:
         assert str(outcome)
     else:
         assert set(petsc) <= set(words)
-        assert options.time_limit is None or 0 < options.time_limit < float("inf")
+        assert getattr(options, "time_limit", None) is None or 0 < options.time_limit < float("inf")
 
 
 @pytest.mark.parametrize(

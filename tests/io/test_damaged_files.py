@@ -1,40 +1,21 @@
 """Cut-off, corrupted and absurd files end in a result or an InputError: no crash, and no large allocation."""
 
 import io
-import json
 import os
 import pickle
 import random
 import struct
 import tracemalloc
 import zipfile
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
 import pytest
-import scipy.io
-import scipy.sparse as sp
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from support import dense as oracle
 from support import formats as f
+from support.damage import DENSE, ROUNDS, SPARSE, STRUCT, export
 
 import qbhpc
-from qbhpc.io.mapping import describe, parse_mapping, split_assignments
-from qbhpc.io.reading import reading
-from qbhpc.io.sources import open_file
-
-DENSE = oracle.random_system(9, n=3, inputs=2, outputs=1)
-SPARSE = {name: sp.csc_matrix(M) if name in "AH" else M for name, M in f.variables_of(DENSE).items()}
-STRUCT = {"s": {**{name: SPARSE[name] for name in "ABCDEH"}, "N": f.cell([SPARSE["A"], DENSE.E]), "note": "text"}}
-ROUNDS = int(os.environ.get("QBHPC_FUZZ_ROUNDS", "100"))
-
-
-def export(path, _):
-    with DENSE.distributed() as system:
-        qbhpc.save_system(system, path, format="hdf5")
-
 
 # The writer, its variables, the file to damage within a folder, and whether the format has checksums.
 SAMPLES = {
@@ -227,100 +208,3 @@ def test_the_terms_and_the_operating_input_of_the_parallel_format_have_checksums
         path.write_bytes(contents.replace(old, new))
         with pytest.raises(qbhpc.InputError, match="damaged"):
             qbhpc.load_system(path)
-
-
-WRITERS = {
-    "MatrixMarket": lambda path: f.write_mtx(path, SPARSE["A"]),
-    "Harwell-Boeing": lambda path: scipy.io.hb_write(str(path), SPARSE["A"]),
-    "PETSc": lambda path: f.write_petsc(path, DENSE.A, DENSE.C[0]),
-    "MAT 4": lambda path: f.write_mat(path, SPARSE, format="4"),
-    "MAT 6": lambda path: f.write_mat(path, STRUCT),
-}
-BYTES = st.binary(max_size=4) | st.sampled_from(
-    [b"\xff" * 4, b"\x7f\xff\xff\xff", b"9" * 20, *map(str.encode, "-0\n E(")]
-)
-
-
-@pytest.mark.serial
-@pytest.mark.parametrize("kind", WRITERS)
-def test_any_edits_of_a_file_give_its_variables_or_an_input_error(tmp_path, kind):
-    WRITERS[kind](path := tmp_path / "matrix")
-    contents = path.read_bytes()
-
-    @settings(max_examples=ROUNDS // 2)
-    @given(st.lists(st.tuples(st.integers(0, len(contents)), st.booleans(), BYTES), min_size=1, max_size=3))
-    def check(edits):
-        data = bytearray(contents)
-        for at, overwrite, piece in edits:
-            data[at : at + (len(piece) if overwrite else 1)] = piece
-        path.write_bytes(data)
-        with suppress(qbhpc.InputError):
-            with reading(path):
-                variables = open_file(path)[1]
-            for read in variables.values():
-                read()
-
-    check()
-
-
-@pytest.fixture(scope="module")
-def exported_terms(tmp_path_factory):
-    path = tmp_path_factory.mktemp("terms") / "system"
-    with qbhpc.QBSystem(A=DENSE.A, B=DENSE.B, C=DENSE.C, terms=[qbhpc.Term("w*sin(x)*u1", w=DENSE.C[0])]) as system:
-        qbhpc.save_system(system, path)
-    return path
-
-
-STORED_WORDS = [*"()*/+-<@,0", "s1", "c1", "u1", "s2", "s0", "u0", "u3", "u01", "x", "**", ".T", "exp(", "1e999", "pi"]
-STORED_FORMULAS = st.lists(st.sampled_from(STORED_WORDS), max_size=4).map("".join)
-
-
-@pytest.mark.serial
-@settings(max_examples=ROUNDS)
-@given(
-    st.builds("{}{}".format, st.sampled_from(["", "c1*s1", "c1*s1+", "c1*s1*u1**"]), STORED_FORMULAS)
-    | st.sampled_from([None, 1, ["s1"]]),
-    st.sampled_from(["label", "label", "label", "", None]),
-)
-def test_any_stored_formula_gives_a_system_or_an_input_error(exported_terms, formula, label):
-    (exported_terms / "terms.txt").write_text(json.dumps([{"formula": formula, "label": label}]))
-    with suppress(qbhpc.InputError):
-        qbhpc.load_system(exported_terms).destroy()
-
-
-@pytest.fixture(scope="module")
-def many_variables(tmp_path_factory):
-    path = tmp_path_factory.mktemp("mapping") / "system.mat"
-    others = {"M": DENSE.E, "v": np.ones(3), "cube": np.ones((3, 3, 3)), "cell": f.cell([DENSE.A, "text"])}
-    f.write_mat(
-        path, {name: SPARSE[name] for name in "ABC"} | others | {"a": 1.0, "note": "text", "no": np.zeros((0, 0))}
-    )
-    return path
-
-
-ROLES = [*"ABCDEHNJg", "N1", "x0", "Cp", "constant", "H_entries", "H_last", "H_upper", "damping", "C_velocity"]
-EXPRESSIONS = st.sampled_from([*"ABCMva", "cube", "cell", "note", "no", "none", "B.T", "A+M", "M+no", "1", "1e308*M*9"])
-
-
-@pytest.mark.serial
-@settings(max_examples=ROUNDS)
-@given(
-    st.sampled_from([{}, {"mass": "M", "stiffness": "A"}]),
-    st.dictionaries(st.sampled_from([*ROLES, "mass", "stiffness"]), EXPRESSIONS, max_size=2),
-)
-def test_any_variable_in_any_role_gives_a_system_or_an_input_error(many_variables, start, mapping):
-    with suppress(qbhpc.InputError):
-        qbhpc.load_system(many_variables, mapping=start | mapping).destroy()
-
-
-TOKENS = [*"ABs()+-*/.'=, 0\0\n[é", ".T", "1e999", "2.5", "**", "(" * 300, "-" * 450, "lambda", "N1", "1j", "9" * 400]
-
-
-@pytest.mark.serial
-@settings(max_examples=3 * ROUNDS)
-@given(st.sampled_from(["A=", "N2=", "A=B", ""]), st.lists(st.sampled_from(TOKENS), max_size=7))
-def test_any_mapping_is_refused_or_reads_back_from_its_description(start, tokens):
-    parsed = {}
-    with suppress(qbhpc.InputError):
-        parsed = parse_mapping(split_assignments([start + "".join(tokens)]))
-    assert parse_mapping({role: describe(terms) for role, terms in parsed.items()}) == parsed

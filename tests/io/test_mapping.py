@@ -157,6 +157,7 @@ def test_a_file_named_for_a_part_is_never_passed_over(shared_path):
     ("extra", "warning"),
     [
         ({"Ts": 0.01}, "Ts is ignored, but looks like the sample time"),
+        ({"dt": 0.01}, "dt is ignored, but looks like the sample time"),
         ({"Mc": DENSE.E}, "--map E=Mc"),
         ({"Q": DENSE.H}, "--map H=Q"),
         ({"Nk": f.cell(DENSE.N)}, "--map N=Nk"),
