@@ -8,6 +8,7 @@ An expansion with a cubic tensor G adds γ⁴ P₃ and γ⁴ Q₃:
     A P₃ Eᵀ + E P₃ Aᵀ + G (P₁ ⊗ P₁ ⊗ P₁) Gᵀ = 0        Aᵀ Q₃ E + Eᵀ Q₃ A + G² (P₁ ⊗ P₁ ⊗ Q₁) G²ᵀ = 0
 """
 
+import math
 from typing import Any, Protocol
 
 from qbhpc.checkpoints.session import milestone, track
@@ -23,6 +24,9 @@ from qbhpc.lyapunov.cycles import Cycles
 from qbhpc.lyapunov.part import Part
 from qbhpc.runtime.monitor import phase
 from qbhpc.systems.full import FullSystem
+
+# An input is taken to act in one direction for at most this part of a run, and this many of the slowest time constant.
+_LONGEST_SWING, _MOST_TIME_CONSTANTS = 1 / 3, 10
 
 
 class Stages(Solver, Protocol):
@@ -89,13 +93,15 @@ class TruncatedGramians:
             sources += cubic_sources(system, Z, X, truncation)
         return sources
 
-    def matching_scaling(self, size: float, duration: float) -> float:
-        """The γ at which the nonlinear terms weigh what they do for an input of this size and duration.
+    def matching_scaling(self, size: float, t_end: float) -> float:
+        """The γ at which the nonlinear terms weigh about what they do in a run with inputs of this size.
 
         γ has the unit of the input times a power of time, which differs between H, cubic terms and N_k. The least
-        of the three counts, since beyond it that term crowds out all others.
+        of the three counts, since beyond it that term crowds out all others. The time is how long an input acts in one
+        direction, or how long the system remembers it, rounded to a power of ten.
         """
-        system = self.system
+        system, memory = self.system, 1 / self.cycles.spectrum.rounded_ends[0]
+        duration = 10.0 ** math.floor(math.log10(min(_LONGEST_SWING * t_end, _MOST_TIME_CONSTANTS * memory)))
         kinds = {1.0: system.hessian is not None, 0.75: system.terms, 0.5: any(N is not None for N in system.N)}
         return size * min((duration**power for power, present in kinds.items() if present), default=1.0)
 

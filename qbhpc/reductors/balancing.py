@@ -134,6 +134,6 @@ class TruncatedFamily:
         gramians, experiments = self._gramians, self._training.experiments
         if self._scaling is not None or gramians().system.is_linear:
             return [self._scaling or 1.0]
-        top = math.ceil(math.log10(gramians().matching_scaling(experiments.input_size, experiments.swing_time)))
+        top = math.ceil(math.log10(gramians().matching_scaling(experiments.input_size, experiments.t_end)))
         below = (float(f"{digit}e{power}") for power in range(top - 1, top - 1 - _DECADES, -1) for digit in (3, 1))
         return [float(f"1e{top}"), *below]

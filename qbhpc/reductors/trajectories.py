@@ -36,15 +36,11 @@ class TrajectoryFamily:
     def __init__(self, training: Training, truncated: Callable[[], TruncatedGramians]) -> None:
         self._training, self._truncated, experiments = training, truncated, training.experiments
         self._pencil = Pencil(training.system.A, training.system.E)
-        self._scaling = _SCALING * experiments.input_size
         self.mixes = np.count_nonzero(np.ptp(covered_by(experiments.schedules, training.system.u0), axis=1)) > 1
 
     def variants(self, order: int) -> list[float]:
         if self.mixes:
             try:
-                experiments = self._training.experiments
-                size = _SCALING * experiments.input_size
-                self._scaling = self._truncated().matching_scaling(size, experiments.swing_time)
                 self._truncated().converge(Goal(order, None, self._scaling, _ACCURACY))
                 # The simulations need the memory.
                 self._truncated().cycles.solver.keep()
@@ -77,7 +73,15 @@ class TrajectoryFamily:
         return conclude(self._training, V, W, self.method, options, {**details, **own}, assessment.hankel.sigma)
 
     def settings(self, variant: float) -> dict[str, float]:
-        return {"mixture": variant, "scaling": self._scaling}
+        return {"mixture": variant, "scaling": self._scaling if variant else self._size}
+
+    @property
+    def _size(self) -> float:
+        return _SCALING * self._training.experiments.input_size
+
+    @property
+    def _scaling(self) -> float:
+        return self._truncated().matching_scaling(self._size, self._training.experiments.t_end)
 
     def _parts(self, mixture: float) -> tuple[list[Part], list[Part]]:
         Z, X = self._training.parts()

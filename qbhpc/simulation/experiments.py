@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -63,9 +62,8 @@ class Experiments:
         return max(float(np.abs(one.ranges - self.system.u0[:, None]).max()) for one in self.schedules) or 1.0
 
     @property
-    def swing_time(self) -> float:
-        """About how long an input acts in one direction: the power of ten from a 30th to a third of the end time."""
-        return 10.0 ** math.floor(math.log10(max(one.t_end for one in self.schedules) / 3))
+    def t_end(self) -> float:
+        return max(one.t_end for one in self.schedules)
 
     def responses(self, schedules: Sequence[Schedule]) -> list[Trajectory]:
         """Without the states."""

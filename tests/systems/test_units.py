@@ -1,5 +1,6 @@
 """Results do not depend on the units of the states, the equations or time, and come back in the user's."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -17,6 +18,11 @@ from support.structures import cantilever, first_order, modal_singular_values
 from support.units import in_other_units, slicot
 
 import qbhpc
+from qbhpc.gramians.trajectories import Training
+from qbhpc.reductors.families import truncated_on_demand
+from qbhpc.reductors.trajectories import TrajectoryFamily
+from qbhpc.simulation.experiments import Experiments
+from qbhpc.systems.qbsystem import as_given
 
 SEEDS = st.integers(0, 10**6)
 
@@ -139,6 +145,21 @@ def test_filters_in_companion_form_reduce_with_time_in_seconds(order, frequency)
 
 
 @pytest.mark.serial
+def test_so_does_a_delay_of_a_millisecond_whose_values_are_all_1():
+    """Its Padé approximation is an all-pass filter, whose numerator is the denominator with alternating signs."""
+    a = np.array([math.comb(6, k) * math.perm(6 + k, k) * 1e3**k for k in range(7)])
+    b = a * (-1.0) ** np.arange(7)
+    with qbhpc.QBSystem(A=la.companion(a), B=np.eye(6, 1), C=b[1:] - b[0] * a[1:]) as system:
+        assert_allclose(qbhpc.balanced_truncation(system, 6).singular_values, np.ones(6), rtol=1e-4)
+
+
+def test_three_states_reduce_in_units_that_are_1e16_apart():
+    sample = sweep.Sample(np.array([[-3.0, 1, 0], [1, -2, 1], [0, -1, -1]]), np.eye(3), np.eye(3, 1), np.eye(3)[2:])
+    units = np.array([1, 1e16, 1])
+    check(replace(sample, rows=units, columns=1 / units), sweep.singular_values(sample), 3)
+
+
+@pytest.mark.serial
 @pytest.mark.parametrize("elements", [20, 50])
 def test_a_micro_beam_reduces_in_si_units(elements):
     M, K, tip = cantilever(elements, 200e-6, stiffness=1.69e11 * 20e-6 * 8e-18 / 12, density=2330 * 40e-12)
@@ -194,3 +215,12 @@ def test_what_simulation_chooses_is_the_same_in_any_units_of_time_inputs_and_out
             rom = reduce(system, inputs=[u], t_end=t_end).rom
         responses.append(outputs * qbhpc.simulate_rom(rom, u, t_end).y)
     assert_allclose(*responses, atol=1e-5 * np.abs(responses[0]).max())
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(("t_end", "duration"), [(4e-11, 1e-11), (4e-9, 1e-9), (4.0, 1e-8)])
+def test_the_scaling_follows_the_end_time_until_the_system_forgets_and_needs_no_earlier_call(t_end, duration):
+    """The rod's slowest time constant is 1.2 ns. A resumed search asks a new family for its model at once."""
+    with heated_rod(1e9, 1, 1) as system, truncated_on_demand(as_given(system), None, None, 1e-4, 2000) as gramians:
+        training = Training(Experiments.of(as_given(system), [[1, 0]], t_end, None))
+        assert TrajectoryFamily(training, gramians).settings(1.0)["scaling"] / duration == pytest.approx(0.1)
