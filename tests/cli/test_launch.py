@@ -130,6 +130,15 @@ def test_each_task_of_a_slurm_farm_does_its_own_work(tmp_path):
 
 
 @pytest.mark.serial
+def test_the_first_task_runs_alone_too_but_a_launcher_of_another_mpi_is_refused(tmp_path):
+    launcher = {"PMI_SIZE": "8", "PMI_RANK": "0"}
+    refusal = command("reduce", *BURGERS, cwd=tmp_path, env=launcher, status=2).stderr
+    assert "started 8 processes" in refusal and not list(tmp_path.iterdir())
+    command("reduce", *BURGERS, cwd=tmp_path, env={"SLURM_STEP_NUM_TASKS": "8", "SLURM_PROCID": "0", **launcher})
+    assert (tmp_path / "burgers-rom.npz").exists()
+
+
+@pytest.mark.serial
 @pytest.mark.parametrize("env", [{"PBS_JOBID": "7", "OMP_NUM_THREADS": "2"}, {"MKL_NUM_THREADS": "2"}])
 def test_neither_pbs_nor_another_librarys_variable_gives_a_rank_more_threads(env):
     program = "from qbhpc.runtime.threads import one_thread; import numpy, threadpoolctl\nwith one_thread():\n"

@@ -1,6 +1,7 @@
 """Small systems of the kinds that break reduction tools. Unless stated, B and C are all ones."""
 
 import gc
+import os
 
 import numpy as np
 import pytest
@@ -89,6 +90,17 @@ def test_an_order_above_the_rank_is_lowered_with_a_warning():
     assert_allclose(result.singular_values, [0.5], rtol=1e-6)
     assert_allclose([result.rom.A, result.rom.C @ result.rom.B], [[[-1]], [[1]]], rtol=1e-6)
     assert "not reachable" in result.report["warnings"][0]
+
+
+@pytest.mark.serial
+def test_states_that_only_the_truncated_gramians_miss_are_not_called_unreachable():
+    """x₁ drives x₂, and x₂ drives x₃, each by its square. The steady output for u = 1 is 1 + 16/3."""
+    H = qbhpc.Hessian.from_entries([1, 2], [0, 1], [0, 1], [4.0, 4.0], replicated=True)
+    with qbhpc.QBSystem(A=-np.diag([1.0, 2, 3]), B=[1, 0, 0], C=[1, 0, 1], H=H) as system:
+        (warning,) = qbhpc.balanced_truncation(system, 3).report["warnings"]
+        rom = qbhpc.balance_trajectories(system, 3, inputs=[1], t_end=3).rom
+    assert "As far as these Gramians see" in warning and "--method bt-trajectories" in warning
+    assert qbhpc.simulate_rom(rom, 1, 20).y[-1, 0] == pytest.approx(1 + 16 / 3, rel=1e-4)
 
 
 def test_inputs_that_no_output_sees_are_an_error():
@@ -183,6 +195,25 @@ def test_a_lightly_damped_chain_goes_beyond_the_step_limit_while_it_converges(mo
         result = qbhpc.balanced_truncation(system, 6, max_steps=300)
     assert result.report["equations"]["P1"]["steps"] > 300
     assert_allclose(result.singular_values[:6], modal_singular_values(M, K, b, 0.002, 0.002)[:6], rtol=1e-4)
+
+
+@pytest.mark.serial
+@pytest.mark.skipif(not os.environ.get("QBHPC_SLOW"), reason="takes half a minute; set QBHPC_SLOW")
+def test_three_chains_on_one_heavy_mass_reduce_with_default_settings():
+    length, springs = 150, np.array([10.0, 20, 1])
+    chain, ends = 2 * np.eye(length) - np.eye(length, k=1) - np.eye(length, k=-1), length * np.arange(1, 4) - 1
+    K = la.block_diag(np.kron(np.diag(springs), chain), 50 + springs.sum())
+    K[ends, -1] = K[-1, ends] = -springs
+    M, b = np.diag([*np.repeat([1.0, 2, 3], length), 10]), np.ones(len(K))
+    D = 0.002 * (M + K)
+    dampers = [0, length - 1, 2 * length]
+    D[dampers, dampers] += 5
+    sample = first_order(M, D, K, b)
+    with sample.distributed() as system:
+        result = qbhpc.balanced_truncation(system, 20)
+    assert result.report["equations"]["P1"]["steps"] > 2000
+    exact = hankel_values(la.solve(sample.E, sample.A), la.solve(sample.E, sample.B), sample.C)
+    assert_allclose(result.singular_values[:20], exact[:20], rtol=1e-4)
 
 
 @pytest.mark.serial
