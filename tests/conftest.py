@@ -1,4 +1,4 @@
-"""Every test not marked `serial` runs on one rank and on three; those marked `mpi`, on two and five too."""
+"""Every test not marked `serial` runs on one rank and on two or three; those marked `mpi`, on five too."""
 
 import os
 from pathlib import Path
@@ -18,7 +18,7 @@ settings.register_profile(
     database=None,
     deadline=None,
     # Several ranks take the first of the same examples, which cost far more there.
-    max_examples={1: 20, 3: 8}.get(MPI.COMM_WORLD.size, 3),
+    max_examples={1: 20, 2: 8, 3: 8}.get(MPI.COMM_WORLD.size, 3),
     suppress_health_check=list(HealthCheck),
     phases=[Phase.explicit, Phase.generate, *([Phase.shrink] if MPI.COMM_WORLD.size == 1 else [])],
 )

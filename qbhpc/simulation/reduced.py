@@ -5,7 +5,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -180,6 +180,8 @@ class _Run:
         r = rom.order
         self._schedule, self._rtol, self._floor, self._watch = schedule, rtol, floor, watch
         self._dynamics = _Dynamics(rom)
+        # Each iteration of a step's corrector asks for the input at the same time.
+        self._input_at = lru_cache(1)(schedule.signal.at)
         self._segment = Segment(0.0, schedule.t_end)
         self.x = np.full((len(schedule.times), r), np.nan)
         self._growth, self._regrowth, self.steps = Growth(schedule.t_end), regrowth, 0
@@ -271,7 +273,7 @@ class _Run:
         )
 
     def _input(self, t: float) -> Any:
-        return self._schedule.signal.at(min(self._segment.start + t, self._segment.stop))
+        return self._input_at(min(self._segment.start + t, self._segment.stop))
 
     def _rate(self, t: float, x: Array) -> Array:
         return self._dynamics.rhs(x, self._input(t))

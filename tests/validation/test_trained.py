@@ -64,6 +64,7 @@ def with_everything(comm):
 INPUTS = ["1-exp(-t)", "0.3*t", "0.1"]
 
 
+@pytest.mark.mpi
 def test_any_number_of_ranks_and_groups_gives_what_one_rank_does(comm):
     def reduced(comm, **options):
         with with_everything(comm) as system:
