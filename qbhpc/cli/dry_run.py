@@ -15,9 +15,16 @@ from qbhpc.reductors.sizing import MemoryEstimate, estimate_memory, estimate_tra
 from qbhpc.runtime.collective import cleaning_up, maximum
 from qbhpc.runtime.monitor import monitored
 from qbhpc.simulation.experiments import Experiments
+from qbhpc.solvers.stability import is_stable
 from qbhpc.solvers.steps import StepSolver
 from qbhpc.systems.full import FullSystem
 from qbhpc.validation.syllabus import Syllabus
+
+_VERDICTS = {
+    True: "stable (estimated)",
+    False: "NOT STABLE (estimated): expect the run to stop, and to advise a --shift",
+    None: "not determined: an eigenvalue lies very near the imaginary axis, so the run may need a --shift",
+}
 
 
 def dry_run(system: FullSystem, options: argparse.Namespace, signals: dict[str, Any]) -> str:
@@ -30,12 +37,12 @@ def dry_run(system: FullSystem, options: argparse.Namespace, signals: dict[str, 
         experiments = Syllabus(system, **signals, options=solver_options(options)).experiments
         # This refuses a term that must be sampled if there are no inputs.
         Training(experiments)
-        estimate, solves = (
-            _for_gramians(system, options, idle) if method == "bt" else _for_trajectories(experiments, idle)
+        estimate, solves, sound = (
+            _for_gramians(system, options, idle) if method == "bt" else (*_for_trajectories(experiments, idle), True)
         )
     lines = [
-        f"{system.name}: {system.given.n:,} states, {system.inputs} input(s), {system.outputs} output(s). "
-        "No fault found.",
+        f"{system.name}: {system.given.n:,} states, {system.inputs} input(s), {system.outputs} output(s)."
+        + " No fault found." * sound,
         *describe_system(sizes_of(system)),
         *solves,
         f"  memory a rank      for --method {method}; rough, so ask for twice as much",
@@ -46,18 +53,23 @@ def dry_run(system: FullSystem, options: argparse.Namespace, signals: dict[str, 
     return "\n".join(lines)
 
 
-def _for_gramians(system: FullSystem, options: argparse.Namespace, idle: int) -> tuple[MemoryEstimate, list[str]]:
+def _for_gramians(system: FullSystem, options: argparse.Namespace, idle: int) -> tuple[MemoryEstimate, list[str], bool]:
+    """Also whether the system was found to be stable."""
     with truncated_solver(
         system, options.shift, solver_options(options), DEFAULT_ACCURACY, DEFAULT_MAX_STEPS
     ) as gramians:
         estimate, summary = estimate_memory(gramians, options.order or DEFAULT_ORDER, idle), gramians.summary()
+        # Projection is chosen only for a stable system.
+        stable = summary["lyapunov"]["solver"] == "projection" or is_stable(gramians.cycles.solver)
     spectrum, plan = gramians.cycles.spectrum, summary["solver"]
     slowest, fastest = abs(spectrum.slowest), abs(spectrum.fastest)
-    return estimate, [
+    lines = [
         f"  eigenvalues        from about {slowest:.2g} to {fastest:.2g} in magnitude",
+        f"  stability          {_VERDICTS[stable]}",
         describe_lyapunov(summary["lyapunov"]),
         f"  shifted solves     {plan['kind']}, {plan['groups']} group(s), {estimate.per_shift / 1e6:,.0f} MB a shift",
     ]
+    return estimate, lines, bool(stable)
 
 
 def _for_trajectories(experiments: Experiments, idle: int) -> tuple[MemoryEstimate, list[str]]:

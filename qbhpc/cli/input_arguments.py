@@ -39,10 +39,10 @@ def check_input_arguments(options: argparse.Namespace) -> None:
                 parse_expression(word)
 
 
-def own_inputs(model: str | None) -> list[list[str]]:
-    """What --input defaults to."""
+def own_inputs(model: str | None, other_way: str = "") -> list[list[str]]:
+    """What --input defaults to. `other_way` ends the message if there is no default."""
     if model is None:
-        raise InputError("give the input, for example --input 'sin(t)' --t-end 10, or --input samples.csv.")
+        raise InputError(f"give the input, for example --input 'sin(t)' --t-end 10, or --input samples.csv{other_way}.")
     return [list(signal) for signal in MODELS[model].signals]
 
 

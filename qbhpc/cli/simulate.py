@@ -182,7 +182,7 @@ def _check_match(options: argparse.Namespace, job: _Job, system: "FullSystem", y
     if (job.rom.inputs, job.rom.outputs) != (system.inputs, system.outputs):
         raise InputError(
             f"{options.rom} has {job.rom.inputs} input(s) and {job.rom.outputs} output(s), but {system.name} has "
-            f"{system.inputs} and {system.outputs}. Name the system that it was made from."
+            f"{system.inputs} and {system.outputs}. Name the system that it was made from, with the same --map."
         )
     if job.basis is not None and len(job.basis) != system.n:
         raise InputError(f"V in {options.bases} has {len(job.basis)} rows, but {system.name} has {system.n} states.")

@@ -42,7 +42,7 @@ class PODFamily:
 
     def reduction(self, order: int, variant: float, options: dict[str, Any], details: dict[str, Any]) -> Reduction:
         V, sigma, _ = self._modes(order)
-        require_states(V.shape[1], order)
+        require_states(V.shape[1], order, simulated=True)
         W = self._training.system.galerkin_weights(V)
         return conclude(self._training, V, W, self.method, {"order": order, **options}, details, sigma)
 

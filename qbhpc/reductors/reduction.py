@@ -69,8 +69,14 @@ def conclude(
             stiffness = on_root(system.comm, Stiffness.of, rom)
         if abscissa >= 0:
             cause = "Unless the full model has one too, try another order or method."
-            if abscissa < 1e-4 * options.get("shift", 0.0):
+            shift = options.get("shift", 0.0)
+            if abscissa < 1e-4 * shift:
                 cause = "That is as good as 0, and probably stands for an eigenvalue at 0 of the full model."
+            elif abscissa < shift:
+                cause = (
+                    "The shift allows that, and it is right if the full model grows at this rate. If the full model "
+                    "is only undamped, give it some damping instead of a shift."
+                )
             warn(
                 f"the reduced model is not stable at the origin: its A has an eigenvalue with real part "
                 f"{abscissa:.3g}. {cause}"
@@ -113,19 +119,22 @@ def conclude(
         return Reduction(replace(rom, provenance=plain(provenance)), V, W, plain(report), x0, U)
 
 
-def require_states(order: int, wanted: int | None) -> None:
-    """Refuse an `order` of 0, and warn of one that is less than was asked for."""
+def require_states(order: int, wanted: int | None, simulated: bool = False) -> None:
+    """Refuse an `order` of 0, and warn of one that is less than was asked for. `simulated` bases come from runs."""
     if order == 0:
         raise NumericalError(
             "every singular value is zero: no state is both reached by the inputs and seen by the outputs, "
             "as far as these Gramians tell. Check B and C."
         )
     if order < (wanted or 0):
-        warn(
-            f"the order is {order}, not {wanted}: only {order} singular value(s) stand above round-off. "
-            "As far as these Gramians see, the other states are not reachable or not observable. A path through "
+        cause = (
+            "These runs hardly show the other states. Give more varied inputs, or a shorter --t-end if one mode grows "
+            "and swamps the rest."
+            if simulated
+            else "As far as these Gramians see, the other states are not reachable or not observable. A path through "
             "several nonlinear terms can escape the truncated ones, but not those of --method bt-trajectories."
         )
+        warn(f"the order is {order}, not {wanted}: only {order} singular value(s) stand above round-off. {cause}")
 
 
 def sizes_of(system: FullSystem) -> dict[str, Any]:

@@ -61,7 +61,7 @@ class TrajectoryFamily:
 
     def reduction(self, order: int, variant: float, options: dict[str, Any], details: dict[str, Any]) -> Reduction:
         assessment: Assessment = assess(self._pencil, *self._parts(variant), Goal(order), stiffness=0.0)
-        require_states(assessment.order, order)
+        require_states(assessment.order, order, simulated=True)
         errors = assessment.errors
         own = {
             "singular_value_errors": errors,

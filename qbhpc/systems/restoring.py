@@ -56,5 +56,8 @@ def _has_multipliers(system: FullSystem, origin: Origin) -> bool:
         system.comm,
         (np.abs(E @ origin.U) > _ROUND_OFF * maximum(system.comm, E.absolute_times(np.abs(origin.U)))).any(),
     ):
-        warn("an input acts in the constraint, so the multipliers depend on its derivative. The states lack that part.")
+        warn(
+            "an input acts in the constraint, so the multipliers, such as a pressure, also depend on its derivative. "
+            "The multipliers among the returned states leave that part out. The other states and the outputs are whole."
+        )
     return True

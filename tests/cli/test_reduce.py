@@ -5,9 +5,12 @@ import re
 
 import numpy as np
 import pytest
+import scipy.linalg as la
 from numpy.testing import assert_allclose
 from support.commands import command, python
 from support.reference import COMPUTED, PUBLISHED
+
+from qbhpc import reduce
 
 pytestmark = pytest.mark.serial
 SMALL = ("--model", "burgers", "--grid", 20, "--order", 4)
@@ -110,6 +113,18 @@ print(during == (before if sys.argv[1] == "2" else {1}), threads() == before)
     env = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS"))
     run = python("-c", program, chosen, env={**env, "OMP_NUM_THREADS": chosen}, cwd=tmp_path)
     assert run.stdout.split() == ["True", "True"], run.stderr
+
+
+@pytest.mark.parametrize(
+    ("middle", "verdict"),
+    [([[-1, 30], [-30, -1]], "stable ("), ([[2, 0], [0, -3]], "NOT STABLE"), ([[0, 3], [-3, 0]], "not determined")],
+)
+def test_a_dry_run_finds_no_fault_only_if_the_interior_of_the_spectrum_is_stable_too(tmp_path, capsys, middle, verdict):
+    np.savez(tmp_path / "s.npz", A=la.block_diag(-0.01, middle, -1000), B=np.ones(4), C=np.ones(4))
+    assert reduce.main([str(tmp_path / "s.npz"), "--dry-run"]) == 0
+    text = capsys.readouterr().out
+    assert f"stability          {verdict}" in text
+    assert ("No fault found" in text) == (verdict == "stable (")
 
 
 def test_a_dry_run_sizes_the_job_finds_faults_and_writes_nothing(tmp_path):

@@ -57,6 +57,15 @@ def test_the_shift_clears_eigenvalues_beyond_the_one_that_is_named(tmp_path):
         assert qbhpc.balanced_truncation(system, 4, shift=shift).rom.order == 4
 
 
+@pytest.mark.serial
+def test_the_warnings_for_a_growing_system_fit_the_method_that_was_used():
+    with qbhpc.QBSystem(A=np.diag([4.0, -1, -2]), B=np.ones(3), C=np.ones(3)) as system:
+        (shifted,) = qbhpc.balanced_truncation(system, 3, shift=5).report["warnings"]
+        swamped = qbhpc.balance_trajectories(system, 3, inputs=[1], t_end=10).report["warnings"][0]
+    assert "real part 4. The shift allows that" in shifted
+    assert "shorter --t-end" in swamped and "--method" not in swamped
+
+
 @pytest.mark.mpi
 def test_a_singular_lifted_matrix_is_not_taken_for_a_lack_of_memory():
     """Radiation with T², T³ and T⁴ as states, about T = 1. Their equations are multiples of that for T."""
