@@ -26,8 +26,8 @@ from qbhpc.solvers.spectrum import Spectrum, dominant_eigenvalue
 
 # A damping ratio of 0.1. Resonances are then still about as wide as the gaps between the frequencies that are probed.
 _LARGEST_SKEWNESS = 10.0
-# What the round-off of the weights leaves of an exact symmetry.
-_ROUND_OFF = 1e-12
+# What the round-off of weights or of a change of units leaves of an exact symmetry.
+ASYMMETRY = 1e-12
 # Mass matrices of finite elements need 20 to 100 steps, whatever the mesh.
 _MASS_STEPS, _MASS_TOLERANCE = 300, 1e-8
 
@@ -72,7 +72,7 @@ class DissipativePencil(EnergyPencil):
             self.skewness = _skewness(self.solver, (K + Kt) / 2, (K - Kt) / 2)
             self._K = [SparseOperator(layout, rows) for rows in (K, Kt)]
         self._weights = None if as_given else weights[:, None]
-        self.symmetric = self.skewness <= _ROUND_OFF
+        self.symmetric = self.skewness <= ASYMMETRY
         self.M = pencil.E() if as_given else SparseOperator(layout, M)
 
 
@@ -96,7 +96,7 @@ def _with_unit_diagonal(layout: RowLayout, diagonal: Array, rows: SparseRows) ->
 
 def is_mass_matrix(layout: RowLayout, M: SparseRows) -> bool:
     """Conjugate gradients cannot damp a random vector's share of an eigenvector unless its eigenvalue is positive."""
-    if not is_symmetric(layout, M, _ROUND_OFF):
+    if not is_symmetric(layout, M, ASYMMETRY):
         return False
     matrix = to_petsc(layout, _with_unit_diagonal(layout, diagonal_of(layout, M), M))
     ksp, (x, b) = PETSc.KSP().create(layout.comm), matrix.createVecs()
@@ -117,7 +117,7 @@ def _skewness(solver: ShiftedSolver, S: SparseRows, skew: SparseRows) -> float:
     layout, diagonal = solver.layout, diagonal_of(solver.layout, S)
     S, skew = (_with_unit_diagonal(layout, diagonal, rows) for rows in (S, skew))
     # What two states show by themselves needs no solve.
-    if maximum(layout.comm, np.abs(S.data)) > 1 + _ROUND_OFF:
+    if maximum(layout.comm, np.abs(S.data)) > 1 + ASYMMETRY:
         raise Unsuitable(_NOT_DISSIPATIVE)
     if maximum(layout.comm, np.abs(skew.data)) > _LARGEST_SKEWNESS:
         raise Unsuitable(_LIGHTLY_DAMPED)

@@ -12,14 +12,13 @@ from qbhpc.linalg.sparse import identity_rows, is_symmetric, local_rows, scaled_
 from qbhpc.runtime.arrays import Array, SparseRows
 from qbhpc.runtime.collective import maximum
 from qbhpc.runtime.monitor import progress
+from qbhpc.solvers.dissipative import ASYMMETRY
 from qbhpc.systems.full import FullSystem, Units
 
 # In powers of 2. Scales that lie closer together than this are not worth a copy of the system.
 _LEAST_SPREAD = 5
 # Exponents are rounded up from here. At a half, where regular patterns put them, round-off would decide.
 _ROUNDING = 0.4826
-# What the round-off of a change of units leaves of an exact symmetry.
-_ASYMMETRY = 1e-12
 
 
 def balanced(system: FullSystem) -> FullSystem | None:
@@ -54,7 +53,7 @@ def _can_stay_symmetric(layout: RowLayout, A: SparseRows, E: SparseRows, exponen
     """Whether E is symmetric, as Galerkin projection wants it, and L = R balances the pencil well enough."""
     scales = np.exp2(exponents)
     A, E = (scaled_rows(layout, rows, scales, scales) for rows in (A, E))
-    return is_symmetric(layout, E, _ASYMMETRY) and looks_balanced(layout, A, E)
+    return is_symmetric(layout, E, ASYMMETRY) and looks_balanced(layout, A, E)
 
 
 def _scaled(system: FullSystem, left: Array, right: Array) -> FullSystem:
