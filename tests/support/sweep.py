@@ -9,6 +9,8 @@ import scipy.sparse as sp
 import qbhpc
 
 KINDS = ("diffusion", "collocated", "convection", "non-normal", "lightly damped", "badly scaled")
+# The oracle's own round-off, at singular values down to 1e-7 of the first.
+ORACLE = 1e-9
 
 
 @dataclass
@@ -142,3 +144,13 @@ def singular_values(system):
         Z = np.hstack([Z, factor(A, E, np.linalg.qr(np.hstack(reach).T, mode="r").T)])
         X = np.hstack([X, factor(A.T, E.T, np.linalg.qr(np.hstack(observe).T, mode="r").T)])
     return la.svdvals(X.T @ E @ Z)
+
+
+def trial(system, seed):
+    """The report for a random order and accuracy, and each value's true error as a share of the reported one."""
+    rng, exact = np.random.default_rng([seed, 1]), singular_values(system)
+    order = int(min(rng.integers(3, 25), np.count_nonzero(exact > 1e-7 * exact[0])))
+    with system.distributed() as distributed:
+        result = qbhpc.balanced_truncation(distributed, order, accuracy=10.0 ** -rng.choice([2, 4, 4, 6]))
+    reported = np.array(result.report["singular_value_errors"])
+    return result.report, np.abs(result.singular_values[:order] / exact[:order] - 1) / (reported + ORACLE)
