@@ -18,8 +18,9 @@ WORDS = st.one_of(
 )
 
 
+@pytest.mark.parametrize("parser", PARSERS, ids=["reduce", "simulate", "export"])
 @settings(max_examples=600)
-@given(st.sampled_from([PARSER, *PARSERS]), st.lists(WORDS, max_size=5))
+@given(words=st.lists(WORDS, max_size=5))
 def test_any_words_give_options_or_a_clear_error(parser, words):
     try:
         options, petsc = parser.parse(words)

@@ -98,7 +98,7 @@ def test_states_that_only_the_truncated_gramians_miss_are_not_called_unreachable
     H = qbhpc.Hessian.from_entries([1, 2], [0, 1], [0, 1], [4.0, 4.0], replicated=True)
     with qbhpc.QBSystem(A=-np.diag([1.0, 2, 3]), B=[1, 0, 0], C=[1, 0, 1], H=H) as system:
         (warning,) = qbhpc.balanced_truncation(system, 3).report["warnings"]
-        rom = qbhpc.balance_trajectories(system, 3, inputs=[1], t_end=3).rom
+        rom = qbhpc.balance_trajectories(system, 3, inputs=["2*sin(t)"], t_end=3).rom
     assert "As far as these Gramians see" in warning and "--method bt-trajectories" in warning
     assert qbhpc.simulate_rom(rom, 1, 20).y[-1, 0] == pytest.approx(1 + 16 / 3, rel=1e-4)
 

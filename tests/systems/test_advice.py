@@ -6,10 +6,10 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from support import problems
+from support.options import petsc_options
 from support.structures import cantilever, first_order, modal_singular_values
 
 import qbhpc
-from qbhpc.solvers.database import temporary_options
 from qbhpc.solvers.eigenvalues import raise_if_unstable
 from qbhpc.systems.qbsystem import as_given
 
@@ -104,7 +104,7 @@ def test_nor_is_one_beside_which_the_krylov_solves_fail():
     with (
         qbhpc.QBSystem(A=A, B=np.ones(200), C=np.ones(200)) as system,
         as_given(system).shifted_solver(0.0, options) as solver,
-        temporary_options({"ksp_max_it": 2, "pc_type": "none"}),
+        petsc_options(adi_ksp_max_it=2, adi_pc_type="none"),
         pytest.raises(qbhpc.NumericalError, match="seems to be unstable") as caught,
     ):
         raise_if_unstable(solver, 2 + 0j)
